@@ -1,0 +1,1 @@
+"""Lazy arrays over flat binary, HDF5 and Zarr."""

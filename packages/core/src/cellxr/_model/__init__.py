@@ -1,0 +1,1 @@
+"""The data model: what a plugin describes, and how it is named and read."""

@@ -1,0 +1,1 @@
+"""Plugins, and which of them reads a source."""

@@ -1,0 +1,1 @@
+"""The adapter from the data model to xarray."""

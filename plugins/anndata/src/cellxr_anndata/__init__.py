@@ -1,0 +1,1 @@
+"""AnnData (.h5ad and Zarr) for cellxr."""

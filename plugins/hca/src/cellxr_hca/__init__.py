@@ -1,0 +1,1 @@
+"""Human Cell Atlas Zarr for cellxr."""

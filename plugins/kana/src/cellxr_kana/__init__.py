@@ -1,0 +1,1 @@
+"""kana analyses for cellxr."""

@@ -1,0 +1,1 @@
+"""KORG (kira-organelle.bin) for cellxr."""

@@ -1,0 +1,1 @@
+"""SummarizedExperiment in RDS for cellxr."""

@@ -1,0 +1,1 @@
+"""10x HDF5 and MatrixMarket for cellxr."""
