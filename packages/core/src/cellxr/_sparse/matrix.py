@@ -1,0 +1,147 @@
+"""What a `SparseArray` holds, and what the algorithms of this package work on."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cellxr._sparse.fill import Fill
+from cellxr._sparse.memory import check_fits_in_memory
+
+NUMERIC_KINDS = "biufc"
+# Temporaries of this many entries stay in the processor's cache.
+_BLOCK_ENTRIES = 2**17
+
+
+class NeedsDense(Exception):
+    """There is no sparse way to do this: the caller falls back to dense arrays."""
+
+
+def storage_dtype(dtype: np.dtype) -> np.dtype:
+    """scipy has no float16, and float32 holds every such value exactly."""
+    native = dtype.newbyteorder("=")
+    return np.dtype(np.float32) if native == np.float16 else native
+
+
+def compressed(
+    layout: str, shape: tuple[int, ...], data: np.ndarray, indices: np.ndarray, indptr: np.ndarray
+) -> Any:
+    """A CSR or CSC array on these very buffers, which must be canonical."""
+    matrix = (sparse.csr_array if layout == "csr" else sparse.csc_array)(shape)
+    matrix.data = data.astype(storage_dtype(data.dtype), copy=False)
+    matrix.indices, matrix.indptr = indices, indptr
+    matrix.has_canonical_format = True
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A canonical CSR or CSC array, and the values of the entries that it leaves out.
+
+    A *line* is a row of CSR or a column of CSC. Nothing here is ever changed in place, so
+    matrices share buffers freely.
+    """
+
+    stored: Any
+    fill: Fill
+
+    @classmethod
+    def of_fill(cls, shape: tuple[int, ...], fill: Fill, layout: str = "csr") -> Matrix:
+        kind = sparse.csr_array if layout == "csr" else sparse.csc_array
+        return cls(kind(shape, dtype=storage_dtype(fill.table.dtype)), fill)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stored.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.fill.table.dtype
+
+    @property
+    def layout(self) -> str:
+        return self.stored.format
+
+    @property
+    def line_axis(self) -> int:
+        return 0 if self.layout == "csr" else 1
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.stored.data.astype(self.dtype, copy=False)
+
+    def with_values(self, values: np.ndarray, fill: Fill) -> Matrix:
+        stored = self.stored
+        return Matrix(
+            compressed(self.layout, self.shape, values, stored.indices, stored.indptr), fill
+        )
+
+    def with_layout(self, layout: str) -> Matrix:
+        return self if layout == self.layout else Matrix(self.stored.asformat(layout), self.fill)
+
+    def transpose(self) -> Matrix:
+        stored, layout = self.stored, "csc" if self.layout == "csr" else "csr"
+        flipped = compressed(layout, self.shape[::-1], stored.data, stored.indices, stored.indptr)
+        return Matrix(flipped, self.fill.transpose())
+
+    def blocks(self) -> Iterator[Block]:
+        """Runs of whole lines, which together hold every stored entry."""
+        indptr = self.stored.indptr
+        starts = np.arange(0, indptr[-1], _BLOCK_ENTRIES, dtype=indptr.dtype)
+        edges = np.unique(np.searchsorted(indptr, starts, side="right") - 1)
+        for first, last in pairwise([*edges.tolist(), len(indptr) - 1]):
+            yield Block(self, slice(first, last), slice(int(indptr[first]), int(indptr[last])))
+
+    def to_dense(self) -> np.ndarray:
+        check_fits_in_memory(self.shape, self.dtype)
+        if self.dtype == self.stored.dtype and self._is_plain():
+            return self.stored.toarray()
+        dense = np.empty(self.shape, self.dtype, order="C" if self.layout == "csr" else "F")
+        dense[...] = self.fill.compact()
+        for block in self.blocks():
+            dense[block.positions(0), block.positions(1)] = self.stored.data[block.entries]
+        return dense
+
+    def _is_plain(self) -> bool:
+        """Whether scipy, which adds the entries to zeros, keeps even the sign of each zero."""
+        if any(self.fill.table.tobytes()):
+            return False
+        return self.dtype.kind != "f" or not np.signbit(self.values[self.values == 0]).any()
+
+
+@dataclass(frozen=True)
+class Block:
+    """The stored entries of some neighbouring lines."""
+
+    matrix: Matrix
+    lines: slice
+    entries: slice
+
+    def positions(self, axis: int) -> np.ndarray:
+        """The row (axis 0) or column (axis 1) of each entry."""
+        if axis == self.matrix.line_axis:
+            return self._repeat(np.arange(self.lines.start, self.lines.stop))
+        return self.matrix.stored.indices[self.entries]
+
+    def spread(self, vector: np.ndarray, axis: int) -> np.ndarray:
+        """For each entry, the element of `vector` that belongs to its row or column."""
+        if axis == self.matrix.line_axis:
+            return self._repeat(vector[self.lines])
+        return vector.take(self.positions(axis))
+
+    def fill_values(self, fill: Fill) -> np.ndarray:
+        """What `fill` holds at each entry, in an array that broadcasts against them."""
+        rows, columns = (
+            0 if classes is None else self.spread(classes, axis)
+            for axis, classes in enumerate(fill.classes)
+        )
+        return fill.table[rows, columns, ...]
+
+    def _repeat(self, per_line: np.ndarray) -> np.ndarray:
+        indptr = self.matrix.stored.indptr[self.lines.start : self.lines.stop + 1]
+        return np.repeat(per_line, np.diff(indptr))
