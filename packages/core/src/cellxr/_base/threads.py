@@ -1,0 +1,144 @@
+"""Threads: one shared pool for work on the CPU, and short-lived ones for work that waits.
+
+Tasks in the pool never wait for other tasks, so it cannot deadlock. Every wait here can be
+interrupted, and the interruption reaches the threads that the waiter started.
+"""
+
+from __future__ import annotations
+
+import contextvars
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import wait as wait_for_futures
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from cellxr._base.settings import settings
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+POLL_SECONDS = 0.1
+_this_thread = threading.local()
+_stop_signals: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
+    "stop_signals", default=()
+)
+
+
+class Abandoned(BaseException):
+    """Ends a helper thread whose result nobody waits for any more."""
+
+
+def stop_if_abandoned() -> None:
+    if any(signal.is_set() for signal in _stop_signals.get()):
+        raise Abandoned
+
+
+def result(future: Future[T]) -> T:
+    """Wait for `future`, and cancel it if the wait is interrupted."""
+    try:
+        while not future.done():
+            stop_if_abandoned()
+            wait_for_futures([future], POLL_SECONDS)
+    except BaseException:
+        future.cancel()
+        raise
+    return future.result()
+
+
+@lru_cache(maxsize=2)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "cellxr", lambda: setattr(_this_thread, "pooled", True))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def submit(function: Callable[..., R], *args: Any) -> Future[R]:
+    """Run `function` in the shared pool, or here and now if this thread belongs to it."""
+    if getattr(_this_thread, "pooled", False):
+        future: Future[R] = Future()
+        _settle(future, function, *args)
+        return future
+    return _pool(settings.threads).submit(contextvars.copy_context().run, function, *args)
+
+
+def parallel_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Apply a function that computes without the GIL to each item, on all cores."""
+    items = list(items)
+    if len(items) < 2 or settings.threads < 2:
+        return [function(item) for item in items]
+    futures = [submit(function, item) for item in items]
+    try:
+        return [result(future) for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def concurrently(
+    function: Callable[[T], R], items: Iterable[T], *, enabled: bool = True
+) -> list[R]:
+    """Apply a function that waits for the network to all items at once."""
+    items = list(items)
+    if not enabled or len(items) < 2:
+        return [function(item) for item in items]
+    futures: list[Future[R]] = [Future() for _ in items]
+    queue = deque(zip(futures, items, strict=True))
+    stop = threading.Event()
+
+    def work() -> None:
+        while not stop.is_set():
+            try:
+                future, item = queue.popleft()
+            except IndexError:
+                return
+            _settle(future, function, item)
+
+    try:
+        for _ in range(min(len(items), settings.concurrency)):
+            if queue:
+                _start(stop, work)
+        return [result(future) for future in futures]
+    finally:
+        stop.set()
+
+
+def prefetched(function: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:
+    """Yield `function(item)` in order, with up to `ahead` calls under way at a time."""
+    pending: deque[Future[R]] = deque()
+    stop = threading.Event()
+    try:
+        for item in items:
+            pending.append(Future())
+            _start(stop, _settle, pending[-1], function, item)
+            if len(pending) >= ahead:
+                yield result(pending.popleft())
+        while pending:
+            yield result(pending.popleft())
+    finally:
+        stop.set()
+
+
+def _start(stop: threading.Event, function: Callable[..., None], *args: Any) -> None:
+    context = contextvars.copy_context()
+    context.run(_stop_signals.set, (*_stop_signals.get(), stop))
+    pooled = getattr(_this_thread, "pooled", False)
+
+    def run() -> None:
+        _this_thread.pooled = pooled  # a pool thread may be waiting for this one
+        context.run(function, *args)
+
+    threading.Thread(target=run, name="cellxr-io", daemon=True).start()
+
+
+def _settle(future: Future[R], function: Callable[..., R], *args: Any) -> None:
+    if future.set_running_or_notify_cancel():
+        try:
+            future.set_result(function(*args))
+        except BaseException as error:
+            future.set_exception(error)

@@ -1,0 +1,94 @@
+"""Decoders that HDF5 and Zarr share. None can be made to allocate more than `limit` bytes.
+
+A `FormatError` from here reads as a statement about a chunk, which the caller names.
+"""
+
+from __future__ import annotations
+
+import struct
+
+import deflate
+import numpy as np
+
+from cellxr._base.errors import FormatError
+from cellxr._source.file import Buffer
+
+#: DEFLATE cannot expand its input more than this many times.
+_DEFLATE_RATIO = 1032
+BLOSC_HEADER = struct.Struct("<BBBBiii")  # versions, flags, item, decoded, block and stored sizes
+
+
+def inflate_zlib(data: Buffer, limit: int) -> Buffer:
+    try:
+        return deflate.zlib_decompress(data, max(1, min(limit, len(data) * _DEFLATE_RATIO)))
+    except (deflate.DeflateError, ValueError):
+        raise _damaged("zlib") from None
+
+
+def inflate_gzip(data: Buffer, limit: int) -> Buffer:
+    try:
+        return deflate.gzip_decompress(data, max(1, min(limit, len(data) * _DEFLATE_RATIO)))
+    except (deflate.DeflateError, ValueError):
+        raise _damaged("gzip") from None
+
+
+def unshuffle(data: Buffer, itemsize: int) -> Buffer:
+    """Undo the byte shuffle. Bytes past the last whole item were left as they are."""
+    source = np.frombuffer(data, np.uint8)
+    count = len(source) // itemsize if itemsize > 1 else 0
+    if count < 2:
+        return data
+    out = np.empty(len(source), np.uint8)
+    planes = source[: count * itemsize].reshape(itemsize, count)
+    items = out[: count * itemsize].reshape(count, itemsize)
+    if itemsize <= 16:
+        for byte in range(itemsize):  # several times faster than one transposing copy
+            items[:, byte] = planes[byte]
+    else:
+        items[:] = planes.T
+    out[count * itemsize :] = source[count * itemsize :]
+    return out.data
+
+
+def decode_blosc(data: Buffer, limit: int) -> Buffer:
+    from numcodecs import blosc
+
+    # Blosc believes its header, and would read past the end of a shorter buffer.
+    if len(data) < BLOSC_HEADER.size:
+        raise _damaged("Blosc")
+    *_, decoded, _, stored = BLOSC_HEADER.unpack_from(data)
+    if not (0 <= decoded <= limit and BLOSC_HEADER.size <= stored <= len(data)):
+        raise _damaged("Blosc")
+    try:
+        return blosc.decompress(data) if decoded else b""
+    except (RuntimeError, ValueError):
+        raise _damaged("Blosc") from None
+
+
+def decode_zstd(data: Buffer, limit: int) -> Buffer:
+    from numcodecs import zstd
+
+    size = _zstd_size(data)
+    if size is not None and size > limit:
+        raise _damaged("zstd")
+    try:
+        if size is None:  # a streamed frame: only a buffer of ours can bound it
+            return zstd.decompress(data, np.empty(limit, np.uint8)).data
+        return zstd.decompress(data, np.empty(size, np.uint8)).data if size else b""
+    except (RuntimeError, ValueError):
+        raise _damaged("zstd") from None
+
+
+def _zstd_size(data: Buffer) -> int | None:
+    """The decoded size that a frame's header declares, if it does."""
+    if len(data) < 6 or bytes(data[:4]) != b"\x28\xb5\x2f\xfd":
+        raise _damaged("zstd")
+    single_segment = data[4] >> 5 & 1
+    width = (single_segment, 2, 4, 8)[data[4] >> 6]
+    start = 6 - single_segment + (0, 1, 2, 4)[data[4] & 3]
+    size = int.from_bytes(data[start : start + width], "little")
+    return size + (256 if width == 2 else 0) if width else None
+
+
+def _damaged(codec: str) -> FormatError:
+    return FormatError(f"is damaged: its {codec} data is cut, fails its checksum or has the wrong size")

@@ -1,0 +1,178 @@
+"""A folder as named files, whether it is on disk, in a bucket or in an archive."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, TypeVar
+
+from cellxr._base.cache import Cache
+from cellxr._base.errors import FormatError, NotFoundError, RefusedError
+from cellxr._source.file import File
+
+T = TypeVar("T")
+
+
+class Listing(NamedTuple):
+    """The names directly inside a folder, sorted."""
+
+    files: list[str]
+    folders: list[str]
+
+
+class Folder:
+    """Read-only files by relative path. No path leads outside the folder."""
+
+    def __init__(self, label: str, name: str, *, is_remote: bool = False) -> None:
+        #: Where the folder is, free of secrets: use it in messages.
+        self.label = label
+        #: The last part of its path.
+        self.name = name
+        #: Whether a look-up costs a round trip.
+        self.is_remote = is_remote
+        self._memo = Cache()
+        self._found = Cache(capacity=1024)
+
+    @staticmethod
+    def from_files(files: Mapping[str, File], label: str) -> Folder:
+        """A folder made of these files, under these paths."""
+        return IndexedFolder(label, {path: (lambda file=file: file) for path, file in files.items()})  # type: ignore[misc]
+
+    def _file(self, path: str) -> File:
+        raise NotImplementedError
+
+    def _list(self, path: str) -> Listing | None:
+        raise NotImplementedError
+
+    def _release(self) -> None:
+        self._memo.clear()
+        self._found.clear()
+
+    def file(self, path: str) -> File:
+        """The file at `path`, unchecked: if it is absent, reading raises `FileNotFoundError`."""
+        return self._file(self._contained(path))
+
+    def find(self, path: str) -> File | None:
+        """The file at `path`, or None if there is none."""
+        return self._found.get(self._contained(path), lambda: self._probe(path))
+
+    def list(self, path: str = "") -> Listing | None:
+        """What the folder, or a subfolder, holds. None if the server gives no listings."""
+        return self.memo(("list", path), lambda: self._list(path and self._contained(path)))
+
+    def subfolder(self, path: str) -> Folder:
+        """The folder at `path`, unchecked."""
+        return _Subfolder(self, self._contained(path), "/") if path else self
+
+    def unflattened(self, prefix: str, separator: str) -> Folder:
+        """The files named ``prefix<separator>a<separator>b`` as a folder that holds ``a/b``."""
+        return _Subfolder(self, self._contained(prefix), separator)
+
+    def memo(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Call `make` once for this folder and `key`."""
+        return self._memo.get(key, make)
+
+    def _probe(self, path: str) -> File | None:
+        file = self.file(path)
+        try:
+            file.head(1)
+        except NotFoundError:
+            return None
+        except RefusedError:
+            if not self._may_hide_absence(path):
+                raise
+            return None
+        return file
+
+    def _may_hide_absence(self, path: str) -> bool:
+        """Whether a refusal of `path` may only mean that there is no such file."""
+        return False
+
+    def _contained(self, path: str) -> str:
+        if not path or not is_contained(path):
+            raise FormatError(f"the name {path!r} leads outside the folder", file=self.label)
+        return path
+
+    def __repr__(self) -> str:
+        return f"<Folder {self.label!r}>"
+
+
+def is_contained(path: str) -> bool:
+    parts = path.replace("\\", "/").split("/")
+    is_absolute = path[:1] in ("/", "\\") or path[1:3] in (":/", ":\\")
+    return not is_absolute and ".." not in parts and "\0" not in path
+
+
+def _listings(paths: list[str]) -> dict[str, Listing]:
+    """The listing of every folder that these paths imply."""
+    files: dict[str, set[str]] = {"": set()}
+    folders: dict[str, set[str]] = {}
+    for path in paths:
+        parent, _, name = path.rpartition("/")
+        files.setdefault(parent, set()).add(name)
+        while parent:
+            parent, _, name = parent.rpartition("/")
+            folders.setdefault(parent, set()).add(name)
+    return {
+        path: Listing(sorted(files.get(path, ())), sorted(folders.get(path, ())))
+        for path in files.keys() | folders.keys()
+    }
+
+
+class IndexedFolder(Folder):
+    """A folder whose every path is known, as in an archive."""
+
+    def __init__(
+        self, label: str, members: Mapping[str, Callable[[], File]], *, is_remote: bool = False
+    ) -> None:
+        super().__init__(label, label.rpartition("/")[2], is_remote=is_remote)
+        self._members = members
+        self._recent = Cache(capacity=16)  # a member may have been costly to unpack
+
+    def _file(self, path: str) -> File:
+        if path not in self._members:
+            return _Absent(f"{self.label}/{path}", path.rpartition("/")[2])
+        return self._recent.get(path, self._members[path])
+
+    def _probe(self, path: str) -> File | None:
+        return self._file(path) if path in self._members else None
+
+    def _list(self, path: str) -> Listing:
+        listings = self.memo("listings", lambda: _listings(list(self._members)))
+        return listings.get(path, Listing([], []))
+
+
+class _Absent(File):
+    @property
+    def size(self) -> int:
+        raise NotFoundError("no such file", file=self.label)
+
+    def _read(self, start: int, stop: int) -> bytes:
+        raise NotFoundError("no such file", file=self.label)
+
+
+class _Subfolder(Folder):
+    def __init__(self, parent: Folder, prefix: str, separator: str) -> None:
+        prefix = prefix.rstrip("/")
+        label = f"{parent.label}/{prefix}"
+        super().__init__(label, prefix.rpartition("/")[2], is_remote=parent.is_remote)
+        self._parent, self._prefix, self._separator = parent, prefix, separator
+
+    def _outer(self, path: str) -> str:
+        return self._separator.join([self._prefix, *filter(None, path.split("/"))])
+
+    def _file(self, path: str) -> File:
+        return self._parent.file(self._outer(path))
+
+    def _probe(self, path: str) -> File | None:
+        return self._parent.find(self._outer(path))
+
+    def _list(self, path: str) -> Listing | None:
+        if self._separator == "/":
+            return self._parent.list(self._outer(path))
+        folder, _, stem = self._prefix.rpartition("/")
+        if (listing := self._parent.list(folder)) is None:
+            return None
+        stem += self._separator
+        inner = [name.removeprefix(stem) for name in listing.files if name.startswith(stem)]
+        paths = [name.replace(self._separator, "/") for name in inner]
+        return _listings(paths).get(path, Listing([], []))

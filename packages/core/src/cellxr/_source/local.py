@@ -1,0 +1,125 @@
+"""Files and folders of this machine.
+
+fsspec resolves their paths. The bytes are read here, since fsspec's `cat_file` allocates and
+copies where `readinto` fills the result, and it cannot tell that a file was replaced.
+"""
+
+from __future__ import annotations
+
+import io
+import mmap
+import os
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from cellxr._base.errors import ChangedError, NotFoundError, RefusedError, SourceError
+from cellxr._source.file import File
+from cellxr._source.folder import Folder, Listing
+
+
+class LocalFile(File):
+    def __init__(self, path: str | os.PathLike[str], *, older_than: int | None = None) -> None:
+        self.path = os.fspath(path)
+        super().__init__(self.path, os.path.basename(self.path))  # noqa: PTH119
+        self._older_than = older_than
+        self._version: tuple[int, int] | None = None
+
+    @property
+    def size(self) -> int:
+        if self._version is None:
+            self._check_unchanged()
+        assert self._version is not None
+        return self._version[0]
+
+    def _check_unchanged(self) -> None:
+        with self._translating_errors():
+            self._compare(Path(self.path).stat())
+
+    def _compare(self, status: os.stat_result) -> None:
+        if not stat.S_ISREG(status.st_mode):
+            raise NotFoundError("is not a regular file", file=self.label)
+        version = (status.st_size, status.st_mtime_ns)
+        if self._version is None:
+            # A time in the future says that a clock is off, not that the file is new.
+            if self._older_than and self._older_than < status.st_mtime_ns <= time.time_ns():
+                raise ChangedError("was written after the dataset was opened", file=self.label)
+            self._version = version
+        elif version != self._version:
+            raise ChangedError("has changed since it was opened", file=self.label)
+
+    @contextmanager
+    def _opened(self) -> Iterator[io.FileIO]:
+        if self._version is None:
+            self._check_unchanged()  # before `open`, which would wait for ever on a pipe
+        with self._translating_errors(), io.FileIO(self.path) as stream:
+            yield stream
+            self._compare(os.fstat(stream.fileno()))
+
+    @contextmanager
+    def _translating_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except SourceError:
+            raise
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            if self._version is not None:
+                raise ChangedError("was removed after it was opened", file=self.label) from None
+            raise NotFoundError("no such file", file=self.label) from None
+        except PermissionError:
+            raise RefusedError("permission denied", file=self.label) from None
+        except OSError as error:
+            problem = f"cannot be read ({error.strerror})"
+            raise SourceError(problem, file=self.label, remedy="Check the disk.") from None
+
+    def _read(self, start: int, stop: int) -> bytes:
+        size = max(0, min(stop, self.size) - start)
+        with self._opened() as stream:
+            stream.seek(start)
+            data = stream.read(size)
+            while len(data) < size and (more := stream.read(size - len(data))):
+                data += more
+        return data
+
+    def _read_into(self, start: int, out: memoryview) -> int:
+        filled = 0
+        with self._opened() as stream:
+            stream.seek(start)
+            while filled < len(out) and (count := stream.readinto(out[filled:])):
+                filled += count
+        return filled
+
+    def memory_map(self) -> np.ndarray:
+        self._check_unchanged()
+        if self.size == 0:
+            return np.empty(0, np.uint8)
+        with self._opened() as stream:
+            return np.frombuffer(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+
+
+class LocalFolder(Folder):
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        super().__init__(str(self.path), self.path.name)
+        self._opened_at = time.time_ns()
+
+    def _file(self, path: str) -> File:
+        return LocalFile(os.path.join(self.label, path), older_than=self._opened_at)  # noqa: PTH118
+
+    def _list(self, path: str) -> Listing:
+        try:
+            with os.scandir(self.path / path) as scan:
+                entries = sorted((entry.name, entry.is_dir()) for entry in scan)
+        except (FileNotFoundError, NotADirectoryError):
+            entries = []
+        except OSError as error:
+            kind = RefusedError if isinstance(error, PermissionError) else SourceError
+            raise kind(f"cannot be listed ({error.strerror})", file=str(self.path / path)) from None
+        return Listing(
+            [name for name, is_folder in entries if not is_folder],
+            [name for name, is_folder in entries if is_folder],
+        )
