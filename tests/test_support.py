@@ -41,7 +41,7 @@ def test_s3fs_lists_and_reads_what_was_put(request, name, folder):
         fs, path = fsspec.url_to_fs(url, **server.storage_options)
         assert fs.ls(path) == [f"{path}/a #1.bin", f"{path}/sub"]
         assert fs.find(path) == [f"{path}/a #1.bin", f"{path}/sub/b"]
-        assert fs.cat_file(f"{path}/a #1.bin", 3, 9) == CONTENT[3:9]
+        assert fs.cat_file(f"{path}/a #1.bin", start=3, end=9) == CONTENT[3:9]
         assert not fs.exists(f"{path}/absent")
 
 
@@ -49,8 +49,8 @@ def test_s3_takes_writes_and_demands_keys(s3):
     url = f"{s3.new_prefix()}/folder/new"
     fsspec.filesystem("s3", **s3.storage_options).pipe(url, CONTENT)
     assert s3.path(url).read_bytes() == CONTENT
-    with pytest.raises(OSError, match=r"(?i)authoriz|denied|forbidden"):
-        fsspec.filesystem("s3", anon=True, endpoint_url=s3.endpoint).cat_file(url)
+    with pytest.raises(PermissionError):
+        fsspec.filesystem("s3", **{**s3.storage_options, "secret": "wrong"}).cat_file(url)
 
 
 def test_http_ranges_are_served_and_counted(http_server, url):
