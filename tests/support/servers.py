@@ -227,7 +227,7 @@ class _Handler(BaseHTTPRequestHandler):
         if is_listing and "no_listing" in self.faults:
             self._send_error(403)
         elif is_listing and self.area == BUCKET:
-            listing = _list_objects(root, dict(parse_qsl(self.entry.query)))
+            listing = list_objects(root, dict(parse_qsl(self.entry.query)))
             self._send(200, listing, {"Content-Type": "application/xml"})
         elif is_listing:
             page = _list_folder(target, self.entry.path)
@@ -241,15 +241,15 @@ class _Handler(BaseHTTPRequestHandler):
         stat = path.stat()
         headers = {
             "Content-Type": "application/octet-stream",
-            "ETag": _etag(stat),
+            "ETag": etag(stat),
             "Last-Modified": formatdate(stat.st_mtime, usegmt=True),
         }
-        if self.headers["If-Match"] not in (None, "*", _etag(stat), _etag(stat).strip('"')):
+        if self.headers["If-Match"] not in (None, "*", etag(stat), etag(stat).strip('"')):
             return self._send_error(412)
         status, span = 200, range(stat.st_size)
         if "ignore_range" not in self.faults:
             headers["Accept-Ranges"] = "bytes"
-            asked = _parse_range(self.entry.range, stat.st_size)
+            asked = parse_range(self.entry.range, stat.st_size)
             if asked is not None and not asked:
                 return self._send_error(416, {"Content-Range": f"bytes */{stat.st_size}"})
             if asked:
@@ -288,11 +288,11 @@ class _Handler(BaseHTTPRequestHandler):
         self.connection.shutdown(socket.SHUT_WR)
 
 
-def _etag(stat):
+def etag(stat):
     return f'"{stat.st_mtime_ns:x}{stat.st_size:x}"'
 
 
-def _parse_range(header, size):
+def parse_range(header, size):
     """The bytes that a Range header asks for: None if it is to be ignored, empty if unmet."""
     match = re.fullmatch(r"bytes=(\d*)-(\d*)", header or "")
     if not match or not any(match.groups()):
@@ -312,7 +312,7 @@ def _list_folder(folder, url_path):
     return "\n".join(["<!DOCTYPE html><html><body>", *links, "</body></html>"]).encode()
 
 
-def _list_objects(root, query):
+def list_objects(root, query):
     """One page of ListObjectsV2."""
     prefix, delimiter = query.get("prefix", ""), query.get("delimiter", "")
     entries = {}  # key -> its file, or None for a common prefix
@@ -342,5 +342,5 @@ def _describe_object(key, path):
     return (
         f"<Contents><Key>{html.escape(key)}</Key><Size>{stat.st_size}</Size>"
         f"<LastModified>{modified:%Y-%m-%dT%H:%M:%S}.000Z</LastModified>"
-        f"<ETag>{_etag(stat)}</ETag><StorageClass>STANDARD</StorageClass></Contents>"
+        f"<ETag>{etag(stat)}</ETag><StorageClass>STANDARD</StorageClass></Contents>"
     )

@@ -1,0 +1,1 @@
+"""Measures cellxr against its peers on synthetic data: `nox -s bench`."""

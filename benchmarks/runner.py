@@ -1,0 +1,144 @@
+"""Measures both sides of a case, compares their values and judges the targets."""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cases import MB, S3FS_SETTINGS, Case
+from benchmarks.job import Job
+from benchmarks.worker import Measurement, Order
+
+LINEAR_LIMIT = 12  # times the seconds, for ten times the cells
+
+Result = dict[str, Any]
+
+
+class MeasurementError(Exception):
+    """A side failed, or the sides disagree."""
+
+
+@dataclass(frozen=True)
+class Runner:
+    data: Path
+    endpoint: str
+    repeats: int
+
+    def run(self, case: Case, earlier: dict[str, Result]) -> Result:
+        result: Result = {"name": case.name, "title": case.title, "peer_name": case.peer}
+        try:
+            expected, result["peer"] = self._measure_peer(case)
+            result["ours"] = self._measure_ours(case, expected)
+        except MeasurementError as error:
+            return {**result, "error": str(error)}
+        if case.peer:
+            result["speedup"] = result["peer"]["seconds"] / result["ours"]["seconds"]
+        result["targets"] = _judge(case, result, self.data / case.size / case.file, earlier)
+        return result
+
+    def _measure_peer(self, case: Case) -> tuple[Measurement, Result | None]:
+        """Try each cache setting once, where a file object is read, and repeat the fastest."""
+        has_cache = case.remote and case.file.endswith(".h5ad")
+        settings = S3FS_SETTINGS if has_cache else {None: {}}
+        trials = {name: self._once(case, "peers", options) for name, options in settings.items()}
+        best = min(trials, key=lambda name: trials[name].figures["seconds"])
+        if not case.peer:
+            return trials[best], None
+        more = [self._once(case, "peers", settings[best]) for _ in range(self.repeats - 1)]
+        figures = _summarise([trials[best], *more])
+        if has_cache:
+            figures |= {"setting": best, "trials": {k: m.figures for k, m in trials.items()}}
+        return trials[best], figures
+
+    def _measure_ours(self, case: Case, expected: Measurement) -> Result:
+        if not case.warm_up:
+            self._once(case, "ours", {})  # the first process, which may compile
+        runs = [self._once(case, "ours", {}) for _ in range(self.repeats)]
+        for run in runs:
+            _compare(run.fingerprint, expected.fingerprint, case.tolerance)
+        return _summarise(runs)
+
+    def _job(self, case: Case, side: str, size: str, file_options: dict[str, Any]) -> Job:
+        if case.remote and (side == "ours" or case.peer):
+            options = {"anon": True, "endpoint_url": self.endpoint}
+            return Job(f"s3://bucket/{size}/{case.file}", case.engine, options, file_options)
+        return Job(str(self.data / size / case.file), case.engine)
+
+    def _once(self, case: Case, side: str, file_options: dict[str, Any]) -> Measurement:
+        order = Order(
+            side,
+            case.task,
+            job=self._job(case, side, case.size, file_options),
+            warm_up=self._job(case, side, "tiny", file_options) if case.warm_up else None,
+            preloaded=case.preloaded,
+            count_compilations=case.max_compilations is not None,
+        )
+        env = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
+        env |= {"AWS_EC2_METADATA_DISABLED": "true", "AWS_CONFIG_FILE": os.devnull}
+        env |= case.env if side == "ours" else {}
+        with tempfile.TemporaryDirectory() as folder:
+            exchange = Path(folder, "exchange")
+            exchange.write_bytes(pickle.dumps(order))
+            command = [sys.executable, "-m", "benchmarks.worker", str(exchange)]
+            process = subprocess.run(command, env=env, capture_output=True, text=True)
+            if process.returncode:
+                raise MeasurementError(
+                    f"{side}.{case.task} ended with status {process.returncode}:\n{process.stderr}"
+                )
+            return pickle.loads(exchange.read_bytes())
+
+
+def _summarise(runs: list[Measurement]) -> Result:
+    """The shortest time, but the largest of every other figure."""
+    figures = {name: max(run.figures[name] for run in runs) for name in runs[0].figures}
+    times = [run.figures["seconds"] for run in runs]
+    return {**figures, "seconds": min(times), "times": times}
+
+
+def _compare(found: list[np.ndarray], expected: list[np.ndarray], tolerance: float) -> None:
+    if [array.shape for array in found] != [array.shape for array in expected]:
+        raise MeasurementError("the two sides returned different shapes")
+    try:
+        for ours, theirs in zip(found, expected, strict=True):
+            if ours.dtype.kind == theirs.dtype.kind == "f":
+                np.testing.assert_allclose(ours, theirs, rtol=tolerance)
+            else:
+                np.testing.assert_array_equal(ours, theirs)
+    except AssertionError as error:
+        raise MeasurementError(f"the two sides returned different values:{error}") from None
+
+
+def _judge(case: Case, result: Result, path: Path, earlier: dict[str, Result]) -> list[Result]:
+    ours = result["ours"]
+    targets = []
+
+    def add(goal: str, found: str, met: bool) -> None:
+        targets.append({"goal": goal, "found": found, "met": bool(met)})
+
+    if (least := case.min_speedup) is not None:
+        speedup = result["speedup"]
+        if least >= 1:
+            add(f"{least:g}x as fast", f"{speedup:.2f}x", speedup >= least)
+        else:
+            add(f"within {1 / least:g}x the time", f"{1 / speedup:.2f}x", speedup >= least)
+    if case.max_bytes is not None:
+        most, moved = case.max_bytes(path) / MB, ours["bytes"] / MB
+        add(f"at most {most:.3g} MB moved", f"{moved:.3g} MB", moved <= most)
+    if case.max_memory is not None:
+        most, used = case.max_memory / MB, ours["memory"] / MB
+        add(f"under {most:.0f} MB of memory", f"{used:.0f} MB", used < most)
+    if (most := case.max_compilations) is not None:
+        add(f"{most} compilations", str(ours["compilations"]), ours["compilations"] <= most)
+    if case.linear_in is not None:
+        smaller = earlier[case.linear_in].get("ours", {"seconds": float("nan")})
+        growth = ours["seconds"] / smaller["seconds"]
+        add(f"at most {LINEAR_LIMIT}x the time of 1x", f"{growth:.1f}x", growth <= LINEAR_LIMIT)
+    if not targets:
+        add("the right values", "equal", True)  # unequal values have raised by now
+    return targets
