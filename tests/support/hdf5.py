@@ -1,0 +1,72 @@
+"""Compares our HDF5 reader with h5py."""
+
+import h5py
+import hdf5plugin  # noqa: F401
+import numpy as np
+
+from cellxr._container.hdf5 import open_hdf5
+from cellxr._container.runs import Runs
+from cellxr._container.tree import Group
+from cellxr._source.file import BufferFile
+from cellxr._source.local import LocalFile
+
+
+def open_path(path):
+    return open_hdf5(LocalFile(path))
+
+
+def open_bytes(data):
+    return open_hdf5(BufferFile(bytes(data), "sample.h5"))
+
+
+def assert_same_file(path):
+    with h5py.File(path, "r") as theirs:
+        assert_same_node(open_path(path), theirs)
+
+
+def assert_same_node(ours, theirs):
+    assert list(ours.attrs) == list(theirs.attrs)
+    for name, value in theirs.attrs.items():
+        assert_same_values(ours.attrs[name], value, theirs.file)
+    if isinstance(theirs, h5py.Group):
+        assert isinstance(ours, Group)
+        names = [name for name in theirs if not isinstance(theirs[name], h5py.Datatype)]
+        assert list(ours) == names
+        for name in names:
+            assert_same_node(ours[name], theirs[name])
+    elif theirs.shape is None:
+        assert ours.is_null
+    else:
+        values = ours.load()
+        assert (values.shape, values.dtype) == (ours.shape, ours.dtype)
+        assert values.flags.writeable
+        assert_same_values(values, theirs[...], theirs.file)
+
+
+def assert_same_values(ours, theirs, file=None):
+    if isinstance(theirs, h5py.Empty):
+        assert ours is None
+    elif isinstance(theirs, h5py.Reference):
+        assert f"/{ours.name}" == file[theirs].name if theirs else ours is None
+    elif isinstance(theirs, bytes | str):
+        assert type(ours) is str
+        assert ours == (theirs.decode() if isinstance(theirs, bytes) else theirs)
+    elif theirs.dtype.names:
+        assert ours.dtype.names == theirs.dtype.names
+        for name in theirs.dtype.names:
+            assert_same_values(ours[name], theirs[name], file)
+    elif theirs.dtype.kind in "OS":
+        assert (ours.shape, ours.dtype) == (theirs.shape, object)
+        for mine, other in zip(ours.flat, theirs.flat, strict=True):
+            assert_same_values(mine, other, file)
+    else:
+        assert type(ours) is type(theirs)
+        assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype.newbyteorder("="))
+        np.testing.assert_array_equal(ours, theirs)
+
+
+def assert_same_selections(array, expected, rng, rounds=4):
+    for _ in range(rounds):
+        picks = [np.flatnonzero(rng.random(n) < rng.choice([0.05, 0.5, 1])) for n in expected.shape]
+        values = array.read(tuple(map(Runs.from_indices, picks)))
+        assert_same_values(values, expected[np.ix_(*picks)])
