@@ -13,6 +13,7 @@ from cellxr._sparse.memory import check_fits_in_memory
 
 # The class of each row, or of each column. None puts them all in class 0.
 Classes = np.ndarray | None
+_MOST_MASK_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +38,25 @@ class Fill:
         rows, columns = (None if length == 1 else np.arange(length) for length in vector.shape)
         return cls(vector, (rows, columns))
 
+    @classmethod
+    def of_mask(cls, mask: np.ndarray) -> Fill | None:
+        """Describe a boolean matrix that has few distinct rows, as those of `reindex` do."""
+        seen: dict[bytes, int] = {}
+        rows = np.empty(len(mask), np.intp)
+        for number, row in enumerate(mask):
+            rows[number] = seen.setdefault(np.packbits(row).tobytes(), len(seen))
+            if len(seen) > _MOST_MASK_ROWS:
+                return None
+        return cls(mask[_one_of_each(rows)], (rows, np.arange(mask.shape[1]))).simplified()
+
     @property
     def is_constant(self) -> bool:
         return self.table.size == 1
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all values are equal, taking -0.0 for 0.0 and one NaN for another."""
+        return bool((self.table == self.table[0, 0]).all() or np.isnan(self.table).all())
 
     @property
     def is_zero(self) -> bool:

@@ -37,7 +37,7 @@ def select(matrix: Matrix, rows: slice | np.ndarray, columns: slice | np.ndarray
     if stored is matrix.stored:
         return matrix
     stored.sort_indices()
-    return Matrix(stored, fill)
+    return Matrix(stored, fill, matrix.is_computed)
 
 
 def _simplest(key: slice | np.ndarray, length: int) -> slice | np.ndarray:
@@ -125,7 +125,8 @@ def _parse(key: Any, shape: tuple[int, int]) -> list[Any]:
         raise IndexError("an index can only have a single ellipsis ('...')")
     place = ellipses[0] if ellipses else len(parts)
     parts[place:place] = [_ALL] * (2 - used)
-    parsed, axis = [], 0
+    parsed: list[Any] = []
+    axis = 0
     for part in parts:
         parsed.extend(_checked(part, axis, shape))
         axis += _axes_used(part)
@@ -135,8 +136,8 @@ def _parse(key: Any, shape: tuple[int, int]) -> list[Any]:
 def _as_index(part: Any) -> Any:
     if part is None or part is Ellipsis or isinstance(part, slice):
         return part
-    array = np.asarray(part)
-    if array.size == 0 and not isinstance(part, np.ndarray):
+    array = part.to_dense() if isinstance(part, Matrix) else np.asarray(part)
+    if array.size == 0 and not isinstance(part, np.ndarray | Matrix):
         array = array.astype(np.intp)
     if array.dtype.kind not in "biu":
         raise IndexError("only integers, slices, None, ... and integer or boolean arrays index")

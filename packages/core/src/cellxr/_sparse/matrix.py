@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +15,7 @@ from cellxr._sparse.memory import check_fits_in_memory
 
 NUMERIC_KINDS = "biufc"
 # Temporaries of this many entries stay in the processor's cache.
-_BLOCK_ENTRIES = 2**17
+BLOCK_ENTRIES = 2**16
 
 
 class NeedsDense(Exception):
@@ -26,6 +26,12 @@ def storage_dtype(dtype: np.dtype) -> np.dtype:
     """scipy has no float16, and float32 holds every such value exactly."""
     native = dtype.newbyteorder("=")
     return np.dtype(np.float32) if native == np.float16 else native
+
+
+def accumulator_dtype(dtype: np.dtype) -> np.dtype:
+    """Sums are kept in at least 64 bits: a float32 total stops growing by ones at 2**24."""
+    wide = {"b": np.int64, "i": np.int64, "u": np.uint64}.get(dtype.kind, np.float64)
+    return np.result_type(dtype, wide)
 
 
 def compressed(
@@ -49,6 +55,9 @@ class Matrix:
 
     stored: Any
     fill: Fill
+    # Computed values sit on their operands' positions: borrowed, and not all of them needed.
+    is_computed: bool = False
+    ndim = 2
 
     @classmethod
     def of_fill(cls, shape: tuple[int, ...], fill: Fill, layout: str = "csr") -> Matrix:
@@ -58,6 +67,14 @@ class Matrix:
     @property
     def shape(self) -> tuple[int, int]:
         return self.stored.shape
+
+    @property
+    def size(self) -> int:
+        return int(self.shape[0]) * int(self.shape[1])
+
+    @property
+    def nnz(self) -> int:
+        return int(self.stored.indptr[-1])
 
     @property
     def dtype(self) -> np.dtype:
@@ -76,26 +93,38 @@ class Matrix:
         return self.stored.data.astype(self.dtype, copy=False)
 
     def with_values(self, values: np.ndarray, fill: Fill) -> Matrix:
-        stored = self.stored
-        return Matrix(
-            compressed(self.layout, self.shape, values, stored.indices, stored.indptr), fill
-        )
+        indices, indptr = self.stored.indices, self.stored.indptr
+        stored = compressed(self.layout, self.shape, values, indices, indptr)
+        return Matrix(stored, fill, is_computed=True)
 
     def with_layout(self, layout: str) -> Matrix:
-        return self if layout == self.layout else Matrix(self.stored.asformat(layout), self.fill)
+        return self if layout == self.layout else replace(self, stored=self.stored.asformat(layout))
 
     def transpose(self) -> Matrix:
         stored, layout = self.stored, "csc" if self.layout == "csr" else "csr"
         flipped = compressed(layout, self.shape[::-1], stored.data, stored.indices, stored.indptr)
-        return Matrix(flipped, self.fill.transpose())
+        return Matrix(flipped, self.fill.transpose(), self.is_computed)
 
-    def blocks(self) -> Iterator[Block]:
+    def blocks(self, size: int = BLOCK_ENTRIES) -> Iterator[Block]:
         """Runs of whole lines, which together hold every stored entry."""
         indptr = self.stored.indptr
-        starts = np.arange(0, indptr[-1], _BLOCK_ENTRIES, dtype=indptr.dtype)
+        starts = np.arange(0, indptr[-1], size).astype(indptr.dtype)
         edges = np.unique(np.searchsorted(indptr, starts, side="right") - 1)
         for first, last in pairwise([*edges.tolist(), len(indptr) - 1]):
             yield Block(self, slice(first, last), slice(int(indptr[first]), int(indptr[last])))
+
+    def stored_per_row(self) -> np.ndarray:
+        if self.layout == "csr":
+            return np.diff(self.stored.indptr).astype(np.intp)
+        counts = np.zeros(self.shape[0], np.intp)
+        for block in self.blocks():
+            np.add.at(counts, block.positions(0), 1)
+        return counts
+
+    def has_stored_nan(self) -> bool:
+        data = self.stored.data
+        # The minimum passes NaN on, and needs no temporary.
+        return data.dtype.kind in "fc" and data.size > 0 and bool(np.isnan(data.min()))
 
     def to_dense(self) -> np.ndarray:
         check_fits_in_memory(self.shape, self.dtype)
@@ -104,7 +133,7 @@ class Matrix:
         dense = np.empty(self.shape, self.dtype, order="C" if self.layout == "csr" else "F")
         dense[...] = self.fill.compact()
         for block in self.blocks():
-            dense[block.positions(0), block.positions(1)] = self.stored.data[block.entries]
+            dense[block.positions(0), block.positions(1)] = block.values
         return dense
 
     def _is_plain(self) -> bool:
@@ -134,14 +163,26 @@ class Block:
             return self._repeat(vector[self.lines])
         return vector.take(self.positions(axis))
 
-    def fill_values(self, fill: Fill) -> np.ndarray:
-        """What `fill` holds at each entry, in an array that broadcasts against them."""
-        rows, columns = (
-            0 if classes is None else self.spread(classes, axis)
-            for axis, classes in enumerate(fill.classes)
-        )
-        return fill.table[rows, columns, ...]
+    @property
+    def values(self) -> np.ndarray:
+        return self.matrix.stored.data[self.entries].astype(self.matrix.dtype, copy=False)
+
+    @property
+    def indptr(self) -> np.ndarray:
+        """Where each line starts within the block, and where the last one ends."""
+        whole = self.matrix.stored.indptr
+        return whole[self.lines.start : self.lines.stop + 1] - self.entries.start
 
     def _repeat(self, per_line: np.ndarray) -> np.ndarray:
-        indptr = self.matrix.stored.indptr[self.lines.start : self.lines.stop + 1]
-        return np.repeat(per_line, np.diff(indptr))
+        return np.repeat(per_line, np.diff(self.indptr))
+
+
+def fill_reader(fill: Fill) -> Callable[[Block], np.ndarray]:
+    """A function that gives what `fill` holds at a block's entries, or its one value."""
+    rows, columns = fill.classes
+    if rows is not None and columns is not None:
+        return lambda block: fill.table[block.spread(rows, 0), block.spread(columns, 1)]
+    if fill.is_constant:
+        return lambda block: fill.table.reshape(())
+    vector, axis = fill.compact().ravel(), int(rows is None)
+    return lambda block: block.spread(vector, axis)
