@@ -1,0 +1,44 @@
+"""Open any single-cell count matrix, wherever it is stored, as a lazy xarray Dataset."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cellxr._api import formats, open_dataset
+from cellxr._base.errors import CellxrError, CellxrWarning, FormatError
+from cellxr._base.report import Finding, Report
+from cellxr._base.settings import set_options
+from cellxr._registry.validation import validate
+
+if TYPE_CHECKING:
+    from cellxr._sparse import SparseArray
+    from cellxr._write.convert import convert
+
+__version__ = "0.1.0"
+__all__ = [
+    "CellxrError",
+    "CellxrWarning",
+    "Finding",
+    "FormatError",
+    "Report",
+    "SparseArray",
+    "convert",
+    "formats",
+    "open_dataset",
+    "set_options",
+    "validate",
+]
+
+# These need scipy, and xarray imports this package for all its users.
+_ON_FIRST_USE = {"SparseArray": "cellxr._sparse", "convert": "cellxr._write.convert"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ON_FIRST_USE:
+        return getattr(import_module(_ON_FIRST_USE[name]), name)
+    raise AttributeError(f"module 'cellxr' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

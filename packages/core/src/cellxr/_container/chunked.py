@@ -160,7 +160,9 @@ class ChunkedArray(Array):
                         raise FormatError(f"decodes to {length:,} bytes instead of {size:,}")
                     values = np.frombuffer(decoded, stored)
                 if values.size * stored.itemsize != size:
-                    raise FormatError(f"holds {values.size:,} values instead of {math.prod(chunks):,}")
+                    raise FormatError(
+                        f"holds {values.size:,} values instead of {math.prod(chunks):,}"
+                    )
             except FormatError as error:
                 error.problem = f"chunk {tuple(job.grid.coords[number].tolist())} {error.problem}"
                 error.element = error.element or self.name

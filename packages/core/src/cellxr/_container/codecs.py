@@ -5,6 +5,7 @@ A `FormatError` from here reads as a statement about a chunk, which the caller n
 
 from __future__ import annotations
 
+import math
 import struct
 
 import deflate
@@ -15,6 +16,7 @@ from cellxr._source.file import Buffer
 
 #: DEFLATE cannot expand its input more than this many times.
 _DEFLATE_RATIO = 1032
+_ZSTD_BLOCK_BYTES = 128 << 10
 BLOSC_HEADER = struct.Struct("<BBBBiii")  # versions, flags, item, decoded, block and stored sizes
 
 
@@ -22,14 +24,14 @@ def inflate_zlib(data: Buffer, limit: int) -> Buffer:
     try:
         return deflate.zlib_decompress(data, max(1, min(limit, len(data) * _DEFLATE_RATIO)))
     except (deflate.DeflateError, ValueError):
-        raise _damaged("zlib") from None
+        raise damaged("zlib") from None
 
 
 def inflate_gzip(data: Buffer, limit: int) -> Buffer:
     try:
         return deflate.gzip_decompress(data, max(1, min(limit, len(data) * _DEFLATE_RATIO)))
     except (deflate.DeflateError, ValueError):
-        raise _damaged("gzip") from None
+        raise damaged("gzip") from None
 
 
 def unshuffle(data: Buffer, itemsize: int) -> Buffer:
@@ -55,40 +57,60 @@ def decode_blosc(data: Buffer, limit: int) -> Buffer:
 
     # Blosc believes its header, and would read past the end of a shorter buffer.
     if len(data) < BLOSC_HEADER.size:
-        raise _damaged("Blosc")
+        raise damaged("Blosc")
     *_, decoded, _, stored = BLOSC_HEADER.unpack_from(data)
     if not (0 <= decoded <= limit and BLOSC_HEADER.size <= stored <= len(data)):
-        raise _damaged("Blosc")
+        raise damaged("Blosc")
     try:
         return blosc.decompress(data) if decoded else b""
     except (RuntimeError, ValueError):
-        raise _damaged("Blosc") from None
+        raise damaged("Blosc") from None
 
 
 def decode_zstd(data: Buffer, limit: int) -> Buffer:
     from numcodecs import zstd
 
-    size = _zstd_size(data)
+    size, header_end = _zstd_header(data)
     if size is not None and size > limit:
-        raise _damaged("zstd")
+        raise damaged("zstd")
     try:
-        if size is None:  # a streamed frame: only a buffer of ours can bound it
+        if size is not None:
+            return zstd.decompress(data, np.empty(size, np.uint8)).data if size else b""
+        # A streamed frame declares no size. A buffer of ours bounds it, but must be filled exactly.
+        if _zstd_bound(data, header_end) > limit + _ZSTD_BLOCK_BYTES:
             return zstd.decompress(data, np.empty(limit, np.uint8)).data
-        return zstd.decompress(data, np.empty(size, np.uint8)).data if size else b""
+        if len(decoded := zstd.decompress(data)) <= limit:
+            return decoded
     except (RuntimeError, ValueError):
-        raise _damaged("zstd") from None
+        pass
+    raise damaged("zstd")
 
 
-def _zstd_size(data: Buffer) -> int | None:
-    """The decoded size that a frame's header declares, if it does."""
+def _zstd_header(data: Buffer) -> tuple[int | None, int]:
+    """The decoded size that a frame's header declares, if it does, and where the header ends."""
     if len(data) < 6 or bytes(data[:4]) != b"\x28\xb5\x2f\xfd":
-        raise _damaged("zstd")
+        raise damaged("zstd")
     single_segment = data[4] >> 5 & 1
     width = (single_segment, 2, 4, 8)[data[4] >> 6]
     start = 6 - single_segment + (0, 1, 2, 4)[data[4] & 3]
     size = int.from_bytes(data[start : start + width], "little")
-    return size + (256 if width == 2 else 0) if width else None
+    return (size + (256 if width == 2 else 0) if width else None), start + width
 
 
-def _damaged(codec: str) -> FormatError:
-    return FormatError(f"is damaged: its {codec} data is cut, fails its checksum or has the wrong size")
+def _zstd_bound(data: Buffer, position: int) -> float:
+    """The most that the blocks from `position` on decode to; infinite unless they end the data."""
+    bound = 0
+    while position < len(data):
+        header = int.from_bytes(data[position : position + 3], "little")
+        is_last, kind, size = header & 1, header >> 1 & 3, header >> 3
+        bound += _ZSTD_BLOCK_BYTES if kind == 2 else size  # 0 is raw, 1 repeats a byte
+        position += 3 + (1 if kind == 1 else size)
+        if is_last:
+            return bound if position + (data[4] & 4) == len(data) else math.inf  # a checksum
+    return math.inf
+
+
+def damaged(codec: str) -> FormatError:
+    return FormatError(
+        f"is damaged: its {codec} data is cut, fails its checksum or has the wrong size"
+    )

@@ -38,7 +38,9 @@ class FlatArray(Array):
         if self._stored.hasobject or any(length < 0 for length in self.shape):
             problem = f"cannot have shape {self.shape} and dtype {self._stored}"
             raise FormatError(problem, file=file.label, element=name)
-        file._check_range(self._offset, self._offset + math.prod(self.shape) * self._stored.itemsize)
+        file._check_range(
+            self._offset, self._offset + math.prod(self.shape) * self._stored.itemsize
+        )
 
     def read(self, selection: Selection) -> np.ndarray:
         out = allocate(shape_of(selection), self._stored)

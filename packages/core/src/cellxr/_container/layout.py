@@ -47,8 +47,11 @@ class _Axis:
         if last - first == 1:
             start = self._starts[number]
             return slice(start, start + self._targets[number + 1] - self._targets[number])
-        starts = self.starts[first:last]
-        return Runs(starts, starts + self.lengths[first:last]).indices()
+        return self.runs(number).indices()
+
+    def runs(self, number: int) -> Runs:
+        mine = slice(self._edges[number], self._edges[number + 1])
+        return Runs(self.starts[mine], self.starts[mine] + self.lengths[mine])
 
 
 class ChunkGrid:
@@ -70,6 +73,11 @@ class ChunkGrid:
             number, rest = divmod(number, count)
             found.append((axis, rest))
         return found[::-1]
+
+    def part(self, number: int) -> tuple[Selection, tuple[slice, ...]]:
+        """What is selected within a chunk, and where that goes in the result."""
+        parts = self._per_axis(number)
+        return tuple(axis.runs(i) for axis, i in parts), tuple(axis.target(i) for axis, i in parts)
 
     def fill(self, out: np.ndarray, number: int, value: Any) -> None:
         out[tuple(axis.target(i) for axis, i in self._per_axis(number))] = value

@@ -68,7 +68,8 @@ class Runs:
         near = slice(low, int(np.searchsorted(self.offsets, last)))
         starts, offsets, lengths = self.starts[near], self.offsets[near], self.lengths[near]
         return Runs.from_ranges(
-            starts + np.clip(first - offsets, 0, lengths), starts + np.clip(last - offsets, 0, lengths)
+            starts + np.clip(first - offsets, 0, lengths),
+            starts + np.clip(last - offsets, 0, lengths),
         )
 
     def cut(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -59,7 +59,8 @@ def _resolved(requests: Iterator[Request]) -> Iterator[Request]:
     """Find archive members a batch at a time, so that their round trips overlap."""
     while batch := list(islice(requests, settings.concurrency)):
         files = {id(r.file): r.file for r in batch if not r.file._is_resolved}.values()
-        concurrently(lambda file: file._resolve(), files, enabled=batch[0].file.is_remote)
+        remote = any(file._waits_for_network for file in files)
+        concurrently(lambda file: file._resolve(), files, enabled=remote)
         yield from batch
 
 
@@ -72,6 +73,7 @@ class _Run:
         self._downloading: dict[Future[Any], Request] = {}
         self._working: dict[Future[Any], Request] = {}
         self._bytes_in_flight = 0
+        self._to_check: set[File] = set()
 
     def complete(self, requests: Iterable[Request]) -> None:
         try:
@@ -81,6 +83,8 @@ class _Run:
                 self._start(request)
             while self._downloading or self._working:
                 self._step()
+            if not reading_structure.get():
+                concurrently(lambda file: file._check_unchanged(), self._to_check)
         finally:
             for future in (*self._downloading, *self._working):
                 future.cancel()
@@ -97,11 +101,15 @@ class _Run:
         self._bytes_in_flight += request.weight
         root, start, stop = _absolute(request)
         if root.is_remote:
+            if root._needs_check_after_reading:
+                self._to_check.add(root)
             self._watch(self._downloading, root._request(start, stop), request)
         else:
             self._watch(self._working, submit(_read_local, request), request)
 
-    def _watch(self, table: dict[Future[Any], Request], future: Future[Any], request: Request) -> None:
+    def _watch(
+        self, table: dict[Future[Any], Request], future: Future[Any], request: Request
+    ) -> None:
         table[future] = request
         future.add_done_callback(self._finished.put)
 

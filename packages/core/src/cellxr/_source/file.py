@@ -61,6 +61,21 @@ class File:
         """Whether `_resolve` answers without I/O."""
         return True
 
+    @property
+    def _waits_for_network(self) -> bool:
+        """Whether `_resolve` may."""
+        return self.is_remote
+
+    @property
+    def _stored_size(self) -> int:
+        """The size before any unpacking."""
+        return self.size
+
+    @property
+    def _needs_check_after_reading(self) -> bool:
+        """Whether a read cannot tell by itself that the file was replaced."""
+        return False
+
     def _request(self, start: int, stop: int) -> Future[Buffer]:
         """Like `_read`, without waiting. Only remote files that resolve to themselves have it."""
         raise NotImplementedError
@@ -175,7 +190,9 @@ class Window(File):
         self, parent: File, find_start: Callable[[], int], size: int, name: str | None
     ) -> None:
         label = parent.label if name is None else f"{parent.label}/{name}"
-        super().__init__(label, (name or parent.name).rpartition("/")[2], is_remote=parent.is_remote)
+        super().__init__(
+            label, (name or parent.name).rpartition("/")[2], is_remote=parent.is_remote
+        )
         self._parent, self._find_start, self._size = parent, find_start, size
         self._found_start: int | None = None
 
@@ -200,6 +217,10 @@ class Window(File):
     @property
     def _is_resolved(self) -> bool:
         return self._found_start is not None and self._parent._is_resolved
+
+    @property
+    def _stored_size(self) -> int:
+        return min(self._size, self._parent._stored_size)
 
     def _check_unchanged(self) -> None:
         self._parent._check_unchanged()

@@ -7,9 +7,11 @@ from typing import NamedTuple, TypeVar
 
 from cellxr._base.cache import Cache
 from cellxr._base.errors import FormatError, NotFoundError, RefusedError
+from cellxr._base.threads import concurrently
 from cellxr._source.file import File
 
 T = TypeVar("T")
+MAX_WITNESSES = 3
 
 
 class Listing(NamedTuple):
@@ -31,11 +33,16 @@ class Folder:
         self.is_remote = is_remote
         self._memo = Cache()
         self._found = Cache(capacity=1024)
+        # The first files found, usually metadata, stand for the version of the whole folder.
+        # Unlike the caches, they outlive closing and pickling.
+        self._witnesses: dict[str, File] = {}
 
     @staticmethod
     def from_files(files: Mapping[str, File], label: str) -> Folder:
         """A folder made of these files, under these paths."""
-        return IndexedFolder(label, {path: (lambda file=file: file) for path, file in files.items()})  # type: ignore[misc]
+        return IndexedFolder(
+            label, {path: (lambda file=file: file) for path, file in files.items()}
+        )  # type: ignore[misc]
 
     def _file(self, path: str) -> File:
         raise NotImplementedError
@@ -46,6 +53,12 @@ class Folder:
     def _release(self) -> None:
         self._memo.clear()
         self._found.clear()
+        for file in list(self._witnesses.values()):
+            file._release()
+
+    def _check_unchanged(self) -> None:
+        witnesses = list(self._witnesses.values())
+        concurrently(lambda file: file._check_unchanged(), witnesses, enabled=self.is_remote)
 
     def file(self, path: str) -> File:
         """The file at `path`, unchecked: if it is absent, reading raises `FileNotFoundError`."""
@@ -72,7 +85,7 @@ class Folder:
         return self._memo.get(key, make)
 
     def _probe(self, path: str) -> File | None:
-        file = self.file(path)
+        file = self._witnesses.get(path) or self.file(path)
         try:
             file.head(1)
         except NotFoundError:
@@ -81,6 +94,8 @@ class Folder:
             if not self._may_hide_absence(path):
                 raise
             return None
+        if len(self._witnesses) < MAX_WITNESSES:
+            self._witnesses[path] = file
         return file
 
     def _may_hide_absence(self, path: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cellxr._base.settings import settings
 from cellxr._base.threads import prefetched, stop_if_abandoned
-from cellxr._source.fetch import Request, fetch
+from cellxr._source.fetch import Request, fetch, reading_structure
 from cellxr._source.file import STREAM_BYTES, Buffer, File
 
 #: A read of a local file costs about as much as copying this many bytes.
@@ -70,7 +70,10 @@ def requests_for_ranges(
     def hand_out(first: int, last: int, data: memoryview) -> None:
         part, base = slice(first, last), starts[first]
         for index, start, stop in zip(
-            order[part].tolist(), (starts[part] - base).tolist(), (stops[part] - base).tolist(), strict=True
+            order[part].tolist(),
+            (starts[part] - base).tolist(),
+            (stops[part] - base).tolist(),
+            strict=True,
         ):
             consume(index, data[start:stop])
 
@@ -81,7 +84,13 @@ def requests_for_ranges(
 
 
 def requests_for_copy(
-    file: File, starts: np.ndarray, sizes: np.ndarray, out: np.ndarray, positions: np.ndarray, *, check: bool = True
+    file: File,
+    starts: np.ndarray,
+    sizes: np.ndarray,
+    out: np.ndarray,
+    positions: np.ndarray,
+    *,
+    check: bool = True,
 ) -> Iterator[Request]:
     """Requests that copy each range to its position in the byte array `out`.
 
@@ -123,7 +132,9 @@ def scatter(
     large = total > (8 << 10) * len(sizes)
     source = np.frombuffer(data, np.uint8) if large else memoryview(data)
     target = out if large else out.data
-    for position, start, size in zip(positions.tolist(), starts.tolist(), sizes.tolist(), strict=True):
+    for position, start, size in zip(
+        positions.tolist(), starts.tolist(), sizes.tolist(), strict=True
+    ):
         target[position : position + size] = source[start : start + size]  # type: ignore[assignment]
 
 
@@ -170,7 +181,9 @@ def read_many(file: File, offsets: Sequence[int], sizes: Sequence[int]) -> list[
 
 def read_all(file: File) -> bytes | bytearray:
     if file.size <= SMALLEST_REMOTE_SPAN:
-        return file.read(0, file.size)
+        small = file.read(0, file.size)
+        _check_after_reading(file)
+        return small
     data = bytearray(file.size)
     zero, size = np.zeros(1, np.int64), np.array([file.size])
     fetch(requests_for_copy(file, zero, size, np.frombuffer(data, np.uint8), zero), file.size)
@@ -185,5 +198,12 @@ def stream(file: File) -> Iterator[Buffer]:
     step = 4 * STREAM_BYTES if file.is_remote else STREAM_BYTES
     starts = range(0, file.size, step)
     if not file.is_remote or len(starts) < 2:
-        return map(piece, starts)
-    return prefetched(piece, starts, max(1, min(16, settings.memory_budget // step)))
+        yield from map(piece, starts)
+    else:
+        yield from prefetched(piece, starts, max(1, min(16, settings.memory_budget // step)))
+    _check_after_reading(file)
+
+
+def _check_after_reading(file: File) -> None:
+    if file._resolve()[0]._needs_check_after_reading and not reading_structure.get():
+        file._check_unchanged()

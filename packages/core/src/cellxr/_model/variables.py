@@ -1,0 +1,161 @@
+"""From elements in slots to named variables with dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cellxr._base.errors import UsageError
+from cellxr._base.threads import concurrently
+from cellxr._container.array import Array
+from cellxr._container.runs import Selection, shape_of
+from cellxr._container.streaming import Sparsified
+from cellxr._model.elements import DIMS, Elements, Table, opening
+from cellxr._model.labels import as_text, unique_index
+from cellxr._model.names import Key, assign_names, claim
+
+MATRIX_SLOTS = ("X", "layers", "obsp", "varp")
+
+
+class Address(NamedTuple):
+    """Finds a variable's array again, in any process."""
+
+    slot: str
+    name: str
+    #: One column of a table.
+    column: str | None = None
+
+
+@dataclass
+class Variable:
+    dims: tuple[str, ...]
+    #: Lazy values have an address; the few that are in memory have none.
+    values: Array | np.ndarray
+    encoding: dict[str, Any]
+    address: Address | None = None
+
+
+@dataclass
+class Layout:
+    """Everything that a Dataset shows."""
+
+    indexes: dict[str, pd.Index] = field(default_factory=dict)
+    variables: dict[str, Variable] = field(default_factory=dict)
+    index_names: dict[str, str | None] = field(default_factory=dict)
+
+
+def array_at(elements: Elements, address: Address, sparse: bool | None) -> Array | None:
+    element = elements.get(address[:2])
+    if isinstance(element, dict):
+        return _Stacked(element) if address.column is None else element.get(address.column)
+    is_dense_matrix = element is not None and address.slot in MATRIX_SLOTS and not element.is_sparse
+    if element is not None and sparse and is_dense_matrix and element.dtype.kind in "biufc":
+        return Sparsified(element)
+    return element
+
+
+def lay_out(
+    elements: Elements, gene_index: str | None, sparse: bool | None, dropped: Collection[str]
+) -> Layout:
+    def evaluate_all() -> list[Key]:
+        keys = [("X", "X"), *elements.keys()]
+        unwanted = assign_names(keys[1:], {"X", "cell", "gene"}) | {keys[0]: "X"}
+        elements.each(elements.get, [key for key in keys if unwanted[key] not in dropped])
+        return keys
+
+    tasks = [lambda: elements.labels("cell"), lambda: elements.labels("gene"), evaluate_all]
+    cells, genes, keys = elements.each(lambda task: task(), tasks)
+    layout, content = Layout(), elements.content
+    layout.index_names = {"cell": content.cell_index_name, "gene": content.gene_index_name}
+    extras: dict[str, Variable] = {}
+    if gene_index is not None:
+        genes = _reindex_genes(elements, keys, gene_index, genes, layout, extras)
+    for dim, labels in (("cell", cells), ("gene", genes)):
+        layout.indexes[dim], changed = unique_index(labels)
+        if changed:
+            extras[f"{dim}_original"] = Variable((dim,), labels, {"slot": "index"})
+    taken = {"X", "cell", "gene", *extras}
+    taken |= {DIMS[slot][1] for slot, _ in keys if slot in ("obsp", "varp")}
+    for key, name in ({keys[0]: "X"} | assign_names(keys[1:], taken)).items():
+        if name not in dropped:
+            _add(layout, elements, key, name, sparse, taken)
+    layout.variables |= extras
+    layout.variables = {k: v for k, v in layout.variables.items() if k not in dropped}
+    used = {dim for variable in layout.variables.values() for dim in variable.dims}
+    layout.indexes |= {f"{d}_2": layout.indexes[d] for d in ("cell", "gene") if f"{d}_2" in used}
+    return layout
+
+
+def _add(
+    layout: Layout, elements: Elements, key: Key, name: str, sparse: bool | None, taken: set[str]
+) -> None:
+    element = elements.get(key)
+    is_mixed_table = isinstance(element, dict) and not _is_uniform(element)
+    for column in list(element) if isinstance(element, dict) and is_mixed_table else [None]:
+        address = Address(*key, column)
+        if (array := array_at(elements, address, sparse)) is None:
+            continue
+        own = name if column is None else claim(f"{name}_{column}", taken)
+        leading = DIMS[key[0]]
+        dims = (*leading, *(claim(f"{own}_dim", taken) for _ in array.shape[len(leading) :]))
+        encoding = {**array.encoding, "slot": key[0], "stored_name": key[1], "variable_name": own}
+        if column is not None:
+            encoding["column"] = column
+        elif isinstance(element, dict):
+            encoding["is_table"] = True
+            layout.indexes[dims[1]] = pd.Index(list(element), dtype=object)
+        layout.variables[own] = Variable(dims, array, encoding, address)
+
+
+def _reindex_genes(
+    elements: Elements,
+    keys: list[Key],
+    wanted: str,
+    stored: np.ndarray,
+    layout: Layout,
+    extras: dict[str, Variable],
+) -> np.ndarray:
+    """The labels in the column `wanted`. The file's own become a column, unless one has them."""
+    columns = elements.mapping("var")
+    own_name = elements.content.gene_index_name
+    if wanted not in columns and wanted in (own_name, "gene"):
+        return stored
+    name = wanted if wanted in columns else wanted.removeprefix("var_")
+    column = elements.get(("var", name)) if name in columns else None
+    if not isinstance(column, Array):
+        choices = f"Choose from: {', '.join(columns)}." if columns else "This file has none."
+        problem = f"gene_index={wanted!r} is not a per-gene variable"
+        raise UsageError(problem, file=elements.label, remedy=choices)
+    with opening(elements.label, f"var/{name}"):
+        labels = as_text(column.load())
+    if own_name not in columns:
+        kept = claim(own_name or "var_names", {"X", "cell", "gene", *(key[1] for key in keys)})
+        extras[kept] = Variable(
+            ("gene",), stored, {"slot": "var", "stored_name": kept, "variable_name": kept}
+        )
+    layout.index_names["gene"] = name
+    return np.where(pd.isna(labels), stored, labels)
+
+
+def _is_uniform(table: Table) -> bool:
+    dtypes = {column.dtype for column in table.values()}
+    return len(dtypes) == 1 and all(isinstance(d, np.dtype) and d.kind in "biufc" for d in dtypes)
+
+
+class _Stacked(Array):
+    """A table whose columns are numbers of one type, as a matrix."""
+
+    def __init__(self, table: Table) -> None:
+        self._columns = list(table.values())
+        self.shape, self.dtype = (self._columns[0].shape[0], len(table)), self._columns[0].dtype
+
+    def read(self, selection: Selection) -> np.ndarray:
+        out = np.empty(shape_of(selection), self.dtype)
+        columns = [self._columns[number] for number in selection[1].indices()]
+        for number, values in enumerate(concurrently(lambda c: c.read(selection[:1]), columns)):
+            out[:, number] = values
+        return out

@@ -1,0 +1,64 @@
+"""The contract between the core and a format."""
+
+from __future__ import annotations
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from cellxr._base.errors import UsageError
+from cellxr._base.report import Report
+from cellxr._model.content import Contents
+from cellxr._source.source import Source
+
+
+class Format(ABC):
+    """Decodes one format. It keeps no state, and is pickled with the datasets that it opens."""
+
+    #: What `format=` takes, and by convention the `engine=` name.
+    name: str
+    #: One line for `cellxr formats`.
+    description: str = ""
+    #: Of the formats that recognise a source the highest wins, and then the first by name.
+    priority: int = 0
+
+    @abstractmethod
+    def recognise(self, source: Source) -> bool:
+        """Whether `source` is in this format, judged cheaply and by content.
+
+        A folder is claimed only if it is itself the dataset; the core searches those below it.
+        """
+
+    @abstractmethod
+    def open(self, source: Source) -> Contents:
+        """Describe the dataset, or several by name, without reading matrix values.
+
+        Further keyword-only arguments with defaults become the format's own options.
+        """
+
+    def validate(self, source: Source, report: Report, **options: Any) -> None:
+        """Add what is wrong with `source` to `report`. By default, open it and read everything."""
+        from cellxr._model.checking import check_contents
+        from cellxr._model.elements import opening
+
+        with opening(source.label):
+            contents = self.open(source, **options)
+        check_contents(contents, report, is_remote=source.is_remote)
+
+
+def keywords_of(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
+class UnknownKeywordError(UsageError, TypeError):
+    pass
+
+
+def check_options(format: Format, options: Mapping[str, Any]) -> None:
+    known = keywords_of(format.open)
+    if unknown := [name for name in options if name not in known]:
+        accepted = ", ".join([*known, "storage_options", "group", "gene_index", "sparse"])
+        problem = f"the {format.name} format has no keyword {unknown[0]!r}"
+        raise UnknownKeywordError(problem, remedy=f"It takes {accepted}.")

@@ -1,0 +1,159 @@
+"""A reference to one dataset that pickles without data, and reopens its source on demand."""
+
+from __future__ import annotations
+
+import uuid
+import weakref
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from cellxr._base.cache import Cache
+from cellxr._base.errors import ChangedError, FormatError, blaming
+from cellxr._base.report import Report, collecting
+from cellxr._base.threads import concurrently
+from cellxr._container.array import Array
+from cellxr._model.content import Content, Contents, evaluated
+from cellxr._model.elements import Elements, opening
+from cellxr._model.variables import Address, array_at
+from cellxr._registry.discovery import Found
+from cellxr._registry.format import Format, check_options
+from cellxr._source.folder import Folder
+from cellxr._source.source import Source
+
+if TYPE_CHECKING:
+    from cellxr._source.locate import Location
+
+T = TypeVar("T")
+_alive: weakref.WeakValueDictionary[str, Origin] = weakref.WeakValueDictionary()
+#: A worker unpickles the same dataset for task after task, and should open it once.
+_recently_unpickled = Cache(capacity=32)
+
+
+class Origin:
+    """A source as opened by one format."""
+
+    def __init__(
+        self,
+        location: Location | None,
+        format: Format,
+        options: Mapping[str, Any],
+        label: str,
+        token: str,
+    ) -> None:
+        self.location, self.format, self.options = location, format, options
+        self.label, self.token = label, token
+        self._cache = Cache()
+        _alive[token] = self
+
+    @classmethod
+    def of(cls, location: Location | None, found: Found, options: Mapping[str, Any]) -> Origin:
+        check_options(found.format, options)
+        if location is not None:
+            location = replace(location, members=(*location.members, *found.members), doubt=None)
+        origin = cls(location, found.format, options, found.source.label, uuid.uuid4().hex)
+        origin._cache.put("source", found.source)
+        return origin
+
+    @property
+    def source(self) -> Source:
+        def reopen() -> Source:
+            assert self.location is not None
+            return self.location.source()
+
+        return self._cache.get("source", reopen)
+
+    @property
+    def contents(self) -> Contents:
+        def describe() -> Contents:
+            contents = self.format.open(self.source, **self.options)
+            if not isinstance(contents, Content | Mapping) or not contents:
+                raise FormatError(f"the {self.format.name} plugin found no dataset in it")
+            return contents
+
+        with opening(self.label):
+            return self._cache.get("contents", describe)
+
+    def elements(self, path: tuple[str, ...]) -> Elements:
+        """`path` names one of several datasets ("" if there is but one), then groups within."""
+        if len(path) > 1:
+            return self.elements(path[:-1]).group(path[-1])
+
+        def make() -> Elements:
+            contents = self.contents
+            content = contents if isinstance(contents, Content) else evaluated(contents[path[0]])
+            return Elements(content, self.label, is_remote=self.source.is_remote)
+
+        with opening(self.label, path[0] or None):
+            return self._cache.get(path, make)
+
+    def release(self) -> None:
+        """Drop caches and temporary files. Whatever is read later opens the source again."""
+        self._cache.clear()
+        if self.location is not None:
+            self.location.release()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _revive, (self.location, self.format, self.options, self.label, self.token)
+
+
+def _revive(*state: Any) -> Origin:
+    return _alive.get(state[-1]) or _recently_unpickled.get(state[-1], lambda: Origin(*state))
+
+
+@dataclass(frozen=True)
+class Handle:
+    origin: Origin
+    path: tuple[str, ...]
+
+    @property
+    def label(self) -> str:
+        return self.origin.label
+
+    @property
+    def elements(self) -> Elements:
+        return self.origin.elements(self.path)
+
+    def children(self) -> dict[str, Handle]:
+        names = self.elements.mapping("groups")
+        return {name: Handle(self.origin, (*self.path, name)) for name in names}
+
+    def array(self, address: Address, sparse: bool | None) -> Array:
+        # The warnings were given when the dataset was first opened.
+        with collecting(Report(self.label)):
+            array = array_at(self.elements, address, sparse)
+        if array is None:
+            raise ChangedError("is no longer there", file=self.label, element=address.name)
+        return array
+
+    def guarded(self, element: str, read: Callable[[], T]) -> T:
+        """Run `read`, naming the source in its errors and making sure that it has not changed.
+
+        A remote file's replies say so themselves. A folder's files each speak only for themselves.
+        """
+        place = self.origin.location.place if self.origin.location else None
+        with blaming(self.label, element):
+            if isinstance(place, Folder) and place.is_remote:
+                return concurrently(lambda task: task(), [place._check_unchanged, read])[1]
+            with _checked_around(place) if place and not place.is_remote else nullcontext():
+                return read()
+
+    def close(self) -> None:
+        self.origin.release()
+
+    def __deepcopy__(self, memo: object) -> Handle:
+        return self
+
+    def __dask_tokenize__(self) -> object:
+        return self.origin.token, self.path
+
+    def __repr__(self) -> str:
+        return f"<{self.origin.format.name} dataset in {self.label!r}>"
+
+
+@contextmanager
+def _checked_around(place: Any) -> Iterator[None]:
+    place._check_unchanged()
+    yield
+    place._check_unchanged()

@@ -1,0 +1,184 @@
+"""Files and folders behind a service, each file pinned to the version that was first seen."""
+
+from __future__ import annotations
+
+import time
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
+from cellxr._base.cache import Cache
+from cellxr._base.errors import ChangedError, NotFoundError, RefusedError
+from cellxr._base.report import warn
+from cellxr._base.threads import result
+from cellxr._source.fetch import reading_structure
+from cellxr._source.file import Buffer, File
+from cellxr._source.folder import Folder, Listing
+from cellxr._source.service import Reply, Service, Version
+
+#: A page takes a small part of a round trip to arrive, and structure comes in clusters.
+PAGE_BYTES = 32 << 10
+CACHED_PAGES = 512
+LARGEST_CACHED_READ = 4 * PAGE_BYTES
+_WORTH_A_WARNING = 32 << 20
+
+
+class OpeningTime:
+    """When a folder was first read, by the server's clock."""
+
+    value: float | None = None
+
+
+class RemoteFile(File):
+    def __init__(self, service: Service, path: str, opened: OpeningTime | None = None) -> None:
+        super().__init__(service.label(path), service.name(path), is_remote=True)
+        self._service, self._path, self._opened = service, path, opened
+        self._version: Version | None = None
+        self._pages = Cache(CACHED_PAGES)
+        #: The whole object, if the server ignores ranges.
+        self._download = Cache()
+        self._ignores_ranges = False
+
+    @property
+    def size(self) -> int:
+        if self._version is None:
+            self._read(0, 1)
+        assert self._version is not None
+        return self._version.size
+
+    def _read(self, start: int, stop: int) -> bytes:
+        if self._version is not None:
+            stop = min(stop, self._version.size)
+        if stop <= start:
+            return b""
+        if stop - start > LARGEST_CACHED_READ or self._ignores_ranges:
+            return bytes(result(self._request(start, stop)))
+        first, last = start // PAGE_BYTES, (stop - 1) // PAGE_BYTES
+        pages = [self._pages.get(n, partial(self._load, n, last)) for n in range(first, last + 1)]
+        return b"".join(pages)[start - first * PAGE_BYTES : stop - first * PAGE_BYTES]
+
+    def _load(self, first: int, last: int) -> bytes:
+        """Return the first of these pages, and cache the others from the same request."""
+        data = bytes(result(self._send(first * PAGE_BYTES, (last + 1) * PAGE_BYTES)))
+        for step in range(1, last + 1 - first):
+            self._pages.put(first + step, data[step * PAGE_BYTES : (step + 1) * PAGE_BYTES])
+        return data[:PAGE_BYTES]
+
+    def tail(self, size: int) -> bytes:
+        if self._version is None and self._service.replies_carry_version and size > 0:
+            return bytes(result(self._send(-size, None)))
+        return super().tail(size)
+
+    def _request(self, start: int, stop: int) -> Future[Buffer]:
+        if stop <= start:
+            return _ready(b"")
+        if self._ignores_ranges:
+            # One download serves all. Nothing else is asked of a server that would send it again.
+            whole = self._download.get("whole", lambda: result(self._send(0, 1 << 62)))
+            return _ready(whole[start:stop])
+        if reading_structure.get() and stop - start <= LARGEST_CACHED_READ:
+            numbers = range(start // PAGE_BYTES, (stop - 1) // PAGE_BYTES + 1)
+            if all(self._pages.peek(number) is not None for number in numbers):
+                return _ready(self._read(start, stop))
+        return self._send(start, stop)
+
+    def _send(self, start: int, stop: int | None) -> Future[Buffer]:
+        return self._service.start(self._get(self._service.fs, start, stop))
+
+    async def _get(self, fs: Any, start: int, stop: int | None) -> Buffer:
+        service = self._service
+        if not service.replies_carry_version:
+            if self._version is None:
+                await self._refresh(fs)
+            assert stop is not None
+            if (stop := min(stop, self.size)) <= start:
+                return b""
+        try:
+            reply = await self._persist(fs, partial(service.get, fs, self._path, start, stop))
+        except OSError:
+            if not service.replies_carry_version:
+                await self._refresh(fs)  # a shorter object is the likelier cause
+            raise
+        if reply.version is not None:
+            self._pin(reply.version, reply.now)
+        if stop is None:
+            start, stop = max(0, self.size + start), self.size
+        if len(reply.data) == self.size > stop - start:
+            self._keep_whole(reply)
+        return memoryview(reply.data)[max(0, start - reply.start) : max(0, stop - reply.start)]
+
+    def _keep_whole(self, reply: Reply) -> None:
+        self._download.put("whole", memoryview(reply.data))
+        self._ignores_ranges = True
+
+    async def _persist(self, fs: Any, attempt: Any) -> Any:
+        try:
+            return await self._service.persist(fs, self._path, attempt)
+        except NotFoundError:
+            if self._version is None:
+                raise
+            raise ChangedError("was removed after it was opened", file=self.label) from None
+
+    async def _refresh(self, fs: Any) -> None:
+        version = await self._persist(fs, partial(self._service.version, fs, self._path))
+        self._pin(version, None if self._service.replies_carry_version else time.time())
+
+    def _pin(self, version: Version, now: float | None) -> None:
+        if self._version is not None:
+            if version.differs_from(self._version):
+                raise ChangedError("has changed since it was opened", file=self.label)
+            return
+        if self._opened is not None and now is not None:
+            if self._opened.value is None:
+                self._opened.value = now
+            # Times come in whole seconds, and some servers give "now" for every file.
+            elif version.modified and self._opened.value + 1 < version.modified < now:
+                raise ChangedError("was written after the dataset was opened", file=self.label)
+        self._version = version
+
+    @property
+    def _needs_check_after_reading(self) -> bool:
+        return self._version is not None and not self._service.replies_carry_version
+
+    def _check_unchanged(self) -> None:
+        if not self._ignores_ranges:
+            result(self._service.start(self._refresh(self._service.fs)))
+
+    def _release(self) -> None:
+        super()._release()
+        self._pages.clear()
+        self._download.clear()
+
+    def warn_if_downloaded(self) -> None:
+        if self._ignores_ranges and self.size > _WORTH_A_WARNING:
+            message = f"the server ignores ranges, so all {self.size / 1e6:,.0f} MB were downloaded"
+            warn(self.label, "", message)
+
+
+def _ready(data: Buffer) -> Future[Buffer]:
+    future: Future[Buffer] = Future()
+    future.set_result(data)
+    return future
+
+
+class RemoteFolder(Folder):
+    def __init__(self, service: Service, path: str) -> None:
+        super().__init__(service.label(path), service.name(path), is_remote=True)
+        self._service, self._path, self._opened = service, path, OpeningTime()
+
+    def _file(self, path: str) -> File:
+        return RemoteFile(self._service, self._service.child(self._path, path), self._opened)
+
+    def _list(self, path: str) -> Listing | None:
+        service, fs = self._service, self._service.fs
+        full = service.child(self._path, path) if path else self._path
+        try:
+            return result(service.start(service.persist(fs, full, partial(service.list, fs, full))))
+        except RefusedError:
+            return None
+
+    def _may_hide_absence(self, path: str) -> bool:
+        # S3, and HTTP in front of it, answer 403 for a missing key to those who may not list.
+        parent, _, name = path.rpartition("/")
+        listing = self.list(parent)
+        return listing is None or name not in listing.files

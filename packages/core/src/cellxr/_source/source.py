@@ -1,0 +1,63 @@
+"""What a plugin is handed: a file or a folder, already unpacked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from cellxr._base.errors import CellxrError, FormatError
+from cellxr._base.limits import MAX_ARCHIVE_DEPTH
+from cellxr._source.archives import open_archive
+from cellxr._source.file import File
+from cellxr._source.folder import Folder
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Either `file` or `folder` is set. A compressed file is its content, an archive a folder."""
+
+    file: File | None = None
+    folder: Folder | None = None
+    #: The folder that holds `file`, if there is one: the place to look for its companions.
+    parent: Folder | None = None
+    #: Remotely, a folder is only a guess. If no format claims it, this is what went wrong.
+    _doubt: CellxrError | None = None
+
+    @classmethod
+    def of(cls, place: File | Folder, parent: Folder | None = None) -> Source:
+        """The source for a file or folder, such as one that is embedded in another format."""
+        if isinstance(place, Folder):
+            return cls(folder=place)
+        for _ in range(MAX_ARCHIVE_DEPTH):
+            if (content := place.decompressed()) is place:
+                archive = open_archive(place)
+                return cls(file=place, parent=parent) if archive is None else cls(folder=archive)
+            place = content
+        raise FormatError(f"is compressed over {MAX_ARCHIVE_DEPTH} times", file=place.label)
+
+    @property
+    def _place(self) -> File | Folder:
+        place = self.file or self.folder
+        assert place is not None
+        return place
+
+    @property
+    def label(self) -> str:
+        """Where the source is, free of secrets: use it in messages."""
+        return self._place.label
+
+    @property
+    def name(self) -> str:
+        """The last part of its path, less a suffix of compression."""
+        return self._place.name
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether a read costs a round trip."""
+        return self._place.is_remote
+
+    def head(self, size: int) -> bytes:
+        """The first bytes of the file; none for a folder."""
+        return b"" if self.file is None else self.file.head(size)
+
+    def __repr__(self) -> str:
+        return f"<Source {self.label!r}>"

@@ -1,0 +1,93 @@
+"""Building the Dataset."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.indexes import PandasIndex
+
+from cellxr._base.errors import UsageError
+from cellxr._container.array import Array
+from cellxr._model.variables import Variable, lay_out
+from cellxr._registry.handle import Handle
+from cellxr._xarray.lazy import Element, LazyArray, shown_dtype
+
+#: With `chunks=`, xarray makes every block dense.
+DENSE_BLOCK_BYTES = 128_000_000
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """The keywords that every engine takes, and that no plugin sees."""
+
+    drop_variables: str | Iterable[str] | None = None
+    gene_index: str | None = None
+    sparse: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.sparse is not None and not isinstance(self.sparse, bool):
+            raise UsageError(f"sparse takes None, True or False, not {self.sparse!r}")
+        names = self.drop_variables
+        dropped = [names] if isinstance(names, str) else [] if names is None else list(names)
+        object.__setattr__(self, "drop_variables", dropped)
+
+
+def build_dataset(handle: Handle, presentation: Presentation) -> xr.Dataset:
+    dropped, elements = set(presentation.drop_variables or ()), handle.elements
+    layout = lay_out(elements, presentation.gene_index, presentation.sparse, dropped)
+    coords: dict[Any, xr.Variable] = {}
+    indexes = {
+        dim: PandasIndex(labels.rename(dim), dim, coord_dtype=np.dtype(object), fastpath=True)
+        for dim, labels in layout.indexes.items()
+        if dim not in dropped
+    }
+    for dim, index in indexes.items():
+        coords |= index.create_variables()
+        if (name := layout.index_names.get(dim)) is not None:
+            coords[dim].encoding["stored_name"] = name
+    variables = {
+        name: _variable(variable, handle, presentation.sparse)
+        for name, variable in layout.variables.items()
+    }
+    dataset = xr.Dataset(
+        variables, xr.Coordinates(coords, indexes), dict(elements.mapping("attrs"))
+    )
+    dataset.encoding = {
+        "source": handle.label,
+        "format": handle.origin.format.name,
+        "cellxr": handle,
+    }
+    dataset.set_close(handle.close)
+    return dataset
+
+
+def _variable(variable: Variable, handle: Handle, sparse: bool | None) -> xr.Variable:
+    array, encoding = variable.values, dict(variable.encoding)
+    if not isinstance(array, Array) or variable.address is None:
+        return xr.Variable(variable.dims, array, encoding=encoding, fastpath=True)
+    if isinstance(array.dtype, pd.StringDtype):
+        encoding["missing_text"] = "NA" if array.dtype.na_value is pd.NA else "NaN"
+    if array.ndim > 1:
+        encoding["preferred_chunks"] = dict(zip(variable.dims, _dense_blocks(array), strict=True))
+        encoding["layout"] = ("csr", "csc")[array.scan_axis] if array.is_sparse else "dense"
+    lazy = LazyArray(
+        Element(handle, variable.address, sparse, array.shape), shown_dtype(array.dtype)
+    )
+    return xr.Variable(variable.dims, lazy, encoding=encoding)
+
+
+def _dense_blocks(array: Array) -> list[int]:
+    """Whole slices along the scan axis, as many as fit."""
+    block = [max(length, 1) for length in array.shape]
+    for axis in sorted(range(array.ndim), key=lambda axis: axis != array.scan_axis):
+        others = math.prod(block) // block[axis] * array.dtype.itemsize
+        if (fitting := max(1, DENSE_BLOCK_BYTES // max(others, 1))) < block[axis]:
+            grain = array.grain[axis]
+            block[axis] = fitting // grain * grain or fitting
+    return block

@@ -1,0 +1,79 @@
+"""All that a plugin needs. Importing it loads nothing heavy."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cellxr._base.errors import TruncatedError
+from cellxr._base.kernels import kernel
+from cellxr._base.report import skipping, warn
+from cellxr._base.threads import concurrently, parallel_map
+from cellxr._container.array import Array
+from cellxr._container.flat import FlatArray
+from cellxr._container.memory import DeferredArray, as_array
+from cellxr._container.runs import Runs
+from cellxr._container.sparse_matrix import CompressedMatrix
+from cellxr._container.tree import Group, StoredArray
+from cellxr._container.views import combine, concatenate
+from cellxr._model.content import Content
+from cellxr._registry.catalog import open_content
+from cellxr._registry.format import Format
+from cellxr._registry.hooks import API_VERSION, hookimpl, require_api
+from cellxr._registry.plugins import register_plugin, unregister_plugin
+from cellxr._registry.writer import Writer
+from cellxr._source.file import File
+from cellxr._source.folder import Folder
+from cellxr._source.source import Source
+from cellxr._xarray.backend import Backend
+
+if TYPE_CHECKING:
+    from cellxr._container.hdf5 import is_hdf5, open_hdf5
+    from cellxr._container.zarr import open_zarr
+
+__all__ = [
+    "API_VERSION",
+    "Array",
+    "Backend",
+    "CompressedMatrix",
+    "Content",
+    "DeferredArray",
+    "File",
+    "FlatArray",
+    "Folder",
+    "Format",
+    "Group",
+    "Runs",
+    "Source",
+    "StoredArray",
+    "TruncatedError",
+    "Writer",
+    "as_array",
+    "combine",
+    "concatenate",
+    "concurrently",
+    "hookimpl",
+    "is_hdf5",
+    "kernel",
+    "open_content",
+    "open_hdf5",
+    "open_zarr",
+    "parallel_map",
+    "register_plugin",
+    "require_api",
+    "skipping",
+    "unregister_plugin",
+    "warn",
+]
+
+_ON_FIRST_USE = {
+    "is_hdf5": "cellxr._container.hdf5",
+    "open_hdf5": "cellxr._container.hdf5",
+    "open_zarr": "cellxr._container.zarr",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ON_FIRST_USE:
+        return getattr(import_module(_ON_FIRST_USE[name]), name)
+    raise AttributeError(f"module 'cellxr.plugin' has no attribute {name!r}")
