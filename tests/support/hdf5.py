@@ -3,7 +3,6 @@
 import h5py
 import hdf5plugin  # noqa: F401
 import numpy as np
-
 from cellxr._container.hdf5 import open_hdf5
 from cellxr._container.runs import Runs
 from cellxr._container.tree import Group
@@ -70,3 +69,19 @@ def assert_same_selections(array, expected, rng, rounds=4):
         picks = [np.flatnonzero(rng.random(n) < rng.choice([0.05, 0.5, 1])) for n in expected.shape]
         values = array.read(tuple(map(Runs.from_indices, picks)))
         assert_same_values(values, expected[np.ix_(*picks)])
+
+
+def write_sample(group):
+    """A little of every structure of the format."""
+    values = np.arange(600, dtype="i4").reshape(20, 30)
+    group["flat"] = values
+    group.create_dataset("gzip", data=values, chunks=(2, 4), compression=1, shuffle=True)
+    group.create_dataset("grows", data=values, chunks=(4, 6), maxshape=(None, 30), fillvalue=1)
+    group.create_dataset("free", data=values, chunks=(8, 8), maxshape=(None, None), fletcher32=True)
+    group["labels"] = [f"cell {i}" for i in range(50)]
+    group["table"] = np.array([(b"a", True, [1, 2])], [("s", "S3"), ("b", "?"), ("v", "f4", 2)])
+    many = group.create_group("many", track_order=True)
+    for i in range(10):
+        many.attrs[f"a{i}"] = [str(i), i / 2][i % 2]
+        many[f"link{i}"] = h5py.SoftLink(group["table"].name)
+    group["flat"].attrs["labels"] = group["labels"].ref

@@ -59,7 +59,8 @@ class ChunkBTree:
 
     def find(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The address, size and filter mask of the chunks at these ascending grid positions."""
-        wanted = sort_keys(coords.astype(np.uint64) * self._chunks)
+        # Keys have one more axis, the bytes of an item. Only a closing key is not zero there.
+        wanted = sort_keys(np.pad(coords.astype(np.uint64) * self._chunks, ((0, 0), (0, 1))))
         found = np.zeros((3, len(wanted)), np.uint64)
         found[0] = self._storage.undefined
         (root,) = self._load([self._address])
@@ -101,7 +102,7 @@ class ChunkBTree:
         data = cursor.take(count * self._entry_size + self._key_size) + bytes(offset_size)
         table = np.frombuffer(data, np.uint8).reshape(count + 1, self._entry_size)
         words = table[:, : self._key_size].copy().view("<u8")
-        keys, starts = sort_keys(words[:, 1:-1]), words[:-1, 1:-1]
+        keys, starts = sort_keys(words[:, 1:]), words[:-1, 1:-1]
         if (keys[1:-1] <= keys[:-2]).any() or words[:-1, -1].any():
             raise cursor.damaged("its keys are out of order")
         if level == 0 and ((starts % self._chunks).any() or (starts >= self._shape).any()):

@@ -69,7 +69,8 @@ class LibraryArray(Array):
             for box in product(*map(_spans, selection, gaps)):
                 block = np.asarray(dataset[tuple(source for source, _, _ in box)])
                 picked = take(block, [key for _, key, _ in box])
-                _assign(out[(*(target for _, _, target in box), ...)], picked)
+                where: Any = (*(target for _, _, target in box), ...)
+                _assign(out[where], picked)
         return out
 
     @contextmanager

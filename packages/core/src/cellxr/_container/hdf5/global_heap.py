@@ -176,7 +176,7 @@ def _match(
     firsts = np.cumsum(slots) - slots
     if (wanted >= slots[collections]).any():
         raise damaged(_WHAT, "a value is missing")
-    table = np.full(slots.sum(), -1, np.int32 if len(owners) < 1 << 31 else np.int64)
+    table: np.ndarray = np.full(slots.sum(), -1, np.int32 if len(owners) < 1 << 31 else np.int64)
     table[firsts[owners] + indices] = np.arange(len(owners))
     found = table[firsts[collections] + wanted]
     if (found < 0).any() or np.count_nonzero(table >= 0) != len(owners):

@@ -9,15 +9,20 @@ from cellxr._container.hdf5.attributes import Attributes
 from cellxr._container.hdf5.dataset import Dataset
 from cellxr._container.hdf5.header import Header, Kind
 from cellxr._container.hdf5.links import is_group
-from cellxr._container.hdf5.place import Place, superblock_offset
-from cellxr._container.hdf5.storage import damaged
+from cellxr._container.hdf5.place import Place
+from cellxr._container.hdf5.storage import damaged, find_superblock
 from cellxr._container.tree import Group, StoredArray
 from cellxr._source.file import File
+from cellxr._source.local import LocalFile
 
 
 def is_hdf5(file: File) -> bool:
-    """Whether the file has HDF5's signature, at its start or after a user block."""
-    return superblock_offset(file) is not None
+    """Whether the file has HDF5's signature, at its start or after a user block.
+
+    Where seeking is costly, only `open_hdf5` looks behind a user block of more than 16 KiB.
+    """
+    thorough = isinstance(file, LocalFile)
+    return file.memo("is hdf5", lambda: find_superblock(file, thorough=thorough) is not None)
 
 
 def open_hdf5(file: File) -> Group:

@@ -22,7 +22,7 @@ class External(NamedTuple):
 
 class Link(NamedTuple):
     name: bytes
-    #: An object's address, a soft link's path, or a place in another file, or `None` if user-defined.
+    #: An address, a soft link's path, a place in another file, or `None` if user-defined.
     target: int | str | External | None
     creation_order: int = 0
 
@@ -110,35 +110,39 @@ class _SymbolTable:
         cursor.position = min(offset, len(self._names))
         return cursor.terminated()
 
-    def _symbol_nodes(self) -> list[int]:
-        level, addresses = self._read_node(self._tree)
+    def _symbol_nodes(self) -> list[tuple[int, int]]:
+        """The address of each symbol node, and where the heap holds its last name."""
+        level, children = self._read_node(self._tree)
         seen = {self._tree}
         while True:
+            addresses = [address for address, _ in children]
             if not seen.isdisjoint(addresses) or len(set(addresses)) < len(addresses):
                 raise damaged(_TABLE, "a node is linked twice")
             if level == 0:
-                return addresses
+                return children
             seen.update(addresses)
             level -= 1
             nodes = self._storage.each(self._read_node, addresses)
             if any(node_level != level for node_level, _ in nodes):
                 raise damaged(_TABLE, "a node is at the wrong level")
-            addresses = [child for _, node in nodes for child in node]
+            children = [child for _, node in nodes for child in node]
 
-    def _read_node(self, address: int) -> tuple[int, list[int]]:
+    def _read_node(self, address: int) -> tuple[int, list[tuple[int, int]]]:
         storage = self._storage
         size = 8 + (2 * storage.group_k + 2) * (storage.offset_size + storage.length_size)
         cursor = storage.read_up_to(address, size, _TABLE).expect(b"TREE\0")
         level, count = cursor.uint(1), cursor.uint(2)
         cursor.take(2 * storage.offset_size + storage.length_size)
-        children_and_keys = [(cursor.address(), cursor.length()) for _ in range(count)]
-        return level, [child for child, _ in children_and_keys]
+        return level, [(cursor.address(), cursor.length()) for _ in range(count)]
 
-    def _read_symbols(self, address: int) -> list[Link]:
-        storage = self._storage
+    def _read_symbols(self, node: tuple[int, int]) -> list[Link]:
+        storage, (address, last_name) = self._storage, node
         size = 8 + 2 * storage.symbol_k * (storage.length_size + storage.offset_size + 24)
         cursor = storage.read_up_to(address, size, _TABLE).expect(b"SNOD\1\0")
-        return [self._parse_symbol(cursor) for _ in range(cursor.uint(2))]
+        links = [self._parse_symbol(cursor) for _ in range(cursor.uint(2))]
+        if not links or links[-1].name != self._name(last_name):
+            raise cursor.damaged("a node has lost names")
+        return links
 
     def _parse_symbol(self, cursor: Cursor) -> Link:
         name, address = self._name(cursor.length()), cursor.optional_address()

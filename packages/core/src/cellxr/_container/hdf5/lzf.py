@@ -23,7 +23,7 @@ def decompress(data: Buffer, limit: int) -> Buffer:
 @kernel
 def _expand(source: np.ndarray, out: np.ndarray) -> int:
     """The number of bytes written, or -1 if the stream leaves either buffer."""
-    read = written = 0
+    read, written = np.int64(0), np.int64(0)
     while read < len(source):
         control = np.int64(source[read])
         read += 1
@@ -48,4 +48,4 @@ def _expand(source: np.ndarray, out: np.ndarray) -> int:
             for i in range(count):
                 out[np.uint64(written + i)] = out[np.uint64(start + i)]
         written += count
-    return written
+    return int(written)

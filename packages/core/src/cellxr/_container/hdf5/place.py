@@ -33,7 +33,7 @@ class Place:
 
     @classmethod
     def root_of(cls, file: File) -> Place:
-        if (base := superblock_offset(file)) is None:
+        if (base := find_superblock(file)) is None:
             raise FormatError("is not an HDF5 file", remedy="Check the file and the engine.")
         storage = Storage(file, base)
         apply_extension(storage)
@@ -146,10 +146,6 @@ class Place:
             for n, link in links.items()
             if isinstance(link.target, int)
         ]
-
-
-def superblock_offset(file: File) -> int | None:
-    return file.memo("hdf5 superblock", lambda: find_superblock(file))
 
 
 def _join(path: str, name: str) -> str:

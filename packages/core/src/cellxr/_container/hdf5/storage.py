@@ -23,7 +23,7 @@ R = TypeVar("R")
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SUPERBLOCK_BYTES = 128
-_SMALLEST_USER_BLOCK = 512
+_SMALLEST_USER_BLOCK, _USUAL_USER_BLOCK = 512, 16 << 10
 #: Index nodes take a few kB each, and heap blocks up to 64 kB.
 _CACHED_NODES, _CACHED_OBJECTS, _CACHED_HEAP_BLOCKS = 8192, 4096, 256
 _READ_AHEAD_SLACK = 64 << 20
@@ -216,18 +216,21 @@ class Storage:
         return found
 
 
-def find_superblock(file: File) -> int | None:
-    """The superblock is at 0, or after a user block of 512, 1024, 2048... bytes."""
+def find_superblock(file: File, *, thorough: bool = True) -> int | None:
+    """The superblock is at 0, or after a user block of 512, 1024, 2048... bytes.
 
-    def is_signed(offset: int) -> bool:
-        fits = offset + len(SIGNATURE) <= file.size
-        return fits and file.read(offset, len(SIGNATURE)) == SIGNATURE
-
-    if is_signed(0):
+    Unless `thorough`, only the start of the file is read.
+    """
+    if file.head(len(SIGNATURE)) == SIGNATURE:
         return 0
-    doublings = (file.size // _SMALLEST_USER_BLOCK).bit_length()
-    offsets = [_SMALLEST_USER_BLOCK << i for i in range(doublings)]
-    return next(filter(is_signed, offsets), None)
+    head = file.head(_USUAL_USER_BLOCK + len(SIGNATURE))
+    offsets = [_SMALLEST_USER_BLOCK << i for i in range(32)]
+    found = [offset for offset in offsets if head.startswith(SIGNATURE, offset)]
+    if thorough and not found:
+        far = [n for n in offsets if _USUAL_USER_BLOCK < n <= file.size - len(SIGNATURE)]
+        starts = file.read_many(far, [len(SIGNATURE)] * len(far))
+        found = [offset for offset, start in zip(far, starts, strict=True) if start == SIGNATURE]
+    return min(found, default=None)
 
 
 def damaged(what: str, reason: str) -> FormatError:
