@@ -1,0 +1,68 @@
+"""Whole chunks decoded by zarr-python, for the codecs and data types registered with it."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+
+from cellxr._base.errors import FormatError
+from cellxr._base.limits import MAX_CHUNK_BYTES
+from cellxr._container.zarr.dtypes import Unsupported
+from cellxr._container.zarr.pipeline import Codec
+from cellxr._container.zarr.store import Document
+from cellxr._source.file import Buffer
+
+
+class Fallback:
+    """Presents each chunk to zarr-python as an array of its own, in memory."""
+
+    largest_stored = MAX_CHUNK_BYTES
+
+    def __init__(self, document: Document, chunks: tuple[int, ...], reason: Unsupported) -> None:
+        """Raises `reason` if zarr-python cannot read such an array either."""
+        self.chain: list[Codec] = []
+        self._key = ".".join("0" * len(chunks)) or "0"
+        single: Document = {**document, "shape": chunks}
+        if document["zarr_format"] == 2:
+            single["dimension_separator"] = "."
+        else:
+            single["chunk_key_encoding"] = {"name": "v2", "configuration": {"separator": "."}}
+        try:
+            with warnings.catch_warnings(action="ignore"):  # advice meant for writers
+                array = _open(single)
+            self.dtype = np.dtype(object) if array.dtype.kind in "OT" else np.dtype(array.dtype)
+            self.fill = np.zeros((), self.dtype)
+            if array.fill_value is not None:
+                self.fill[()] = array.fill_value
+        except Exception:
+            raise reason from None
+        self._metadata = array.metadata
+
+    def decode(self, data: Buffer) -> np.ndarray:
+        import zarr
+        from zarr.storage import StorePath
+
+        try:
+            path = StorePath(_memory_store({self._key: bytes(data)}))
+            values = zarr.Array(zarr.AsyncArray(self._metadata, path))[...]
+        except Exception as error:
+            raise FormatError(f"cannot be decoded ({type(error).__name__}: {error})") from error
+        return np.asarray(values, self.dtype, order="C")
+
+
+def _open(document: Document) -> Any:
+    import zarr
+
+    version = document["zarr_format"]
+    files = {".zarray" if version == 2 else "zarr.json": json.dumps(document).encode()}
+    return zarr.open_array(_memory_store(files), mode="r", zarr_format=version)
+
+
+def _memory_store(files: dict[str, bytes]) -> Any:
+    from zarr.buffer.cpu import Buffer as ZarrBuffer
+    from zarr.storage import MemoryStore
+
+    return MemoryStore({k: ZarrBuffer.from_bytes(v) for k, v in files.items()}, read_only=True)
