@@ -75,7 +75,7 @@ class HeapValues:
         words = data.view("<i8")
         size_mask = (1 << min(8 * self._storage.length_size, 48)) - 1
         heads = _object_heads(words, bounds // 8, size_mask)
-        owners = np.searchsorted(bounds // 8, heads, side="right") - 1
+        owners = np.repeat(np.arange(len(addresses)), np.diff(np.searchsorted(heads, bounds // 8)))
         found = _match(owners, words[heads] & 0xFFFF, collection, self._indices, len(addresses))
         sizes, starts = words[heads + 1] & size_mask, 8 * heads + _HEADER_BYTES
         if (sizes[found] != self._sizes).any() or (starts + sizes > bounds[owners + 1]).any():

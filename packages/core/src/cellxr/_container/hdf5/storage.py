@@ -253,6 +253,8 @@ def decode_name(name: bytes) -> str:
 
 def uints(table: np.ndarray, start: int, width: int) -> np.ndarray:
     """A little-endian field of each row of a `uint8` table, as `uint64`."""
+    if width in (4, 8) and table.strides[1] == 1:
+        return table[:, start : start + width].view(f"<u{width}")[:, 0].astype(np.uint64)
     wide = np.zeros((len(table), 8), np.uint8)
     wide[:, :width] = table[:, start : start + width]
     return wide.view("<u8")[:, 0]
