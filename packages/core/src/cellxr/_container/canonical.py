@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ def _sort_and_sum(
 
     edges = np.searchsorted(indptr, np.arange(0, len(indices), _STEP), side="right") - 1
     edges = np.unique(np.append(edges, len(indptr) - 1)).tolist()
-    parallel_map(sort_rows, zip(edges, edges[1:], strict=False))
+    parallel_map(sort_rows, pairwise(edges))
     if check_and_test_order(indptr, indices, length):
         return data, indices, indptr
     is_first = np.concatenate([[True], indices[1:] != indices[:-1]])

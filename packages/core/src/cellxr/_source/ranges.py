@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -78,7 +79,7 @@ def requests_for_ranges(
             consume(index, data[start:stop])
 
     edges = merge(file, starts, stops).tolist()
-    for first, last in zip(edges, edges[1:], strict=False):
+    for first, last in pairwise(edges):
         stop = int(stops[first:last].max())
         yield Request(file, int(starts[first]), stop, partial(hand_out, first, last))
 
@@ -107,7 +108,7 @@ def requests_for_copy(
     starts, sizes, positions = _split(starts, sizes, positions, span_size(file, int(sizes.sum())))
     stops = starts + sizes
     edges = merge(file, starts, stops).tolist()
-    for first, last in zip(edges, edges[1:], strict=False):
+    for first, last in pairwise(edges):
         part = slice(first, last)
         start, stop = int(starts[first]), int(stops[part].max())
         if last - first == 1:

@@ -24,6 +24,7 @@ T = TypeVar("T")
 FIRST_BACKOFF_SECONDS = 0.1
 LONGEST_BACKOFF_SECONDS = 8.0
 _PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
+_SECRET_NAME = re.compile("key|secret|token|pass|auth|credential|connection|cookie", re.I)
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
 
 
@@ -133,9 +134,8 @@ def _secrets(options: Mapping[str, Any]) -> list[str]:
     for key, value in options.items():
         if isinstance(value, Mapping):
             found += _secrets(value)
-        elif isinstance(value, str) and len(value) > 3:
-            if re.search("key|secret|token|pass|auth|credential|connection|cookie", str(key), re.I):
-                found.append(value)
+        elif isinstance(value, str) and len(value) > 3 and _SECRET_NAME.search(str(key)):
+            found.append(value)
     return found
 
 

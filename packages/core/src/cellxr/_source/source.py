@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from cellxr._base.errors import CellxrError, FormatError
 from cellxr._base.limits import MAX_ARCHIVE_DEPTH
@@ -33,6 +35,13 @@ class Source:
                 return cls(file=place, parent=parent) if archive is None else cls(folder=archive)
             place = content
         raise FormatError(f"is compressed over {MAX_ARCHIVE_DEPTH} times", file=place.label)
+
+    @staticmethod
+    def at(where: Any, storage_options: Mapping[str, Any] | None = None) -> Source:
+        """The source for anything that a user may pass: a path, a URL, bytes or an open file."""
+        from cellxr._source.locate import location_of
+
+        return location_of(where, storage_options).source()
 
     @property
     def _place(self) -> File | Folder:

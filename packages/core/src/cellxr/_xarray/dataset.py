@@ -16,6 +16,7 @@ from cellxr._base.errors import UsageError
 from cellxr._container.array import Array
 from cellxr._model.variables import Variable, lay_out
 from cellxr._registry.handle import Handle
+from cellxr._xarray.columns import ColumnVariable, LazyColumn
 from cellxr._xarray.lazy import Element, LazyArray, shown_dtype
 
 #: With `chunks=`, xarray makes every block dense.
@@ -70,7 +71,7 @@ def build_dataset(handle: Handle, presentation: Presentation) -> xr.Dataset:
 def _variable(variable: Variable, handle: Handle, sparse: bool | None) -> xr.Variable:
     array, encoding = variable.values, dict(variable.encoding)
     if not isinstance(array, Array) or variable.address is None:
-        return xr.Variable(variable.dims, array, encoding=encoding, fastpath=True)
+        return ColumnVariable(variable.dims, LazyColumn([array], array.dtype), None, encoding, True)
     if isinstance(array.dtype, pd.StringDtype):
         encoding["missing_text"] = "NA" if array.dtype.na_value is pd.NA else "NaN"
     if array.ndim > 1:
@@ -79,6 +80,8 @@ def _variable(variable: Variable, handle: Handle, sparse: bool | None) -> xr.Var
     lazy = LazyArray(
         Element(handle, variable.address, sparse, array.shape), shown_dtype(array.dtype)
     )
+    if array.ndim == 1 and (not isinstance(array.dtype, np.dtype) or array.dtype.hasobject):
+        return ColumnVariable(variable.dims, LazyColumn([lazy], lazy.dtype), None, encoding, True)
     return xr.Variable(variable.dims, lazy, encoding=encoding)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from xarray.backends import BackendArray
 from xarray.core import indexing
-from xarray.core.extension_array import PandasExtensionArray
 
 from cellxr._base.errors import ChangedError
 from cellxr._container.array import Array, Values
@@ -17,6 +16,7 @@ from cellxr._container.values import is_sparse
 from cellxr._container.views import Positions, Selected, in_bounds, narrowed
 from cellxr._model.variables import Address
 from cellxr._registry.handle import Handle
+from cellxr._xarray.columns import LazyColumn, held
 
 #: Scattered points of a dense array are read this many at a time, each batch as a rectangle.
 POINTS_PER_BATCH = 2048
@@ -114,7 +114,7 @@ class LazyArray(indexing.ExplicitlyIndexedNDArrayMixin):
             from cellxr._sparse import SparseArray, densify
 
             return densify(values) if self.element.sparse is False else SparseArray._wrap(values)
-        return values if isinstance(values, np.ndarray) else PandasExtensionArray(values)
+        return held(values)
 
     async def async_get_duck_array(self) -> Any:
         import asyncio
@@ -164,4 +164,6 @@ def lazy_array_of(variable: Any) -> LazyArray | None:
     data = variable._data
     while isinstance(data, indexing.MemoryCachedArray | indexing.CopyOnWriteArray):
         data = data.array
+    if isinstance(data, LazyColumn) and len(data.parts) == 1 and data.parts[0].dtype == data.dtype:
+        data = data.parts[0]
     return data if isinstance(data, LazyArray) else None

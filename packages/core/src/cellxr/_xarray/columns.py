@@ -1,0 +1,238 @@
+"""Categorical, nullable and text columns.
+
+xarray's lazy wrappers and dask know only NumPy dtypes, and dask cannot size chunks of text, yet
+`open_mfdataset` always chunks. So these columns are lazy by themselves, in the one form of
+pandas array that xarray knows, and stay outside dask.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from xarray.core import indexing
+from xarray.core.extension_array import PandasExtensionArray
+
+from cellxr._base.threads import concurrently
+from cellxr._container.values import join
+
+#: Broadcast to more values than this, a column goes to dask instead of filling memory.
+LARGE_BROADCAST = 1 << 24
+
+
+def common_dtype(operands: Sequence[Any]) -> Any:
+    """A dtype that loses nothing. xarray would take the first column's, or shuffle categories."""
+    dtypes = [o.dtype for o in operands if np.ndim(o) > 0]
+    scalars = [np.asarray(o)[()] for o in operands if np.ndim(o) == 0 and not pd.isna(o)]
+    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+        first = dtypes[0]
+        categories = first.categories.append([dtype.categories for dtype in dtypes[1:]])
+        categories = categories.append(pd.Index(scalars)) if scalars else categories
+        ordered = first.ordered and all(dtype == first for dtype in dtypes) and not scalars
+        return pd.CategoricalDtype(categories.unique(), ordered)
+    if any(isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "OSU" for dtype in dtypes):
+        return np.dtype(object)
+    samples = [pd.Series([], dtype=dtype) for dtype in dtypes] + [pd.Series([s]) for s in scalars]
+    return pd.core.dtypes.cast.find_common_type([sample.dtype for sample in samples])
+
+
+def _cast(values: Any, dtype: Any) -> Any:
+    if isinstance(dtype, pd.CategoricalDtype) and isinstance(values, pd.Categorical):
+        # `astype` would keep another order of the same categories.
+        return values.set_categories(dtype.categories, ordered=dtype.ordered)
+    if isinstance(dtype, np.dtype) and dtype.hasobject and not isinstance(values, np.ndarray):
+        return (
+            values.astype(object)
+            if isinstance(values, pd.Categorical)
+            else values.to_numpy(object, na_value=np.nan)
+        )
+    if isinstance(values, np.ndarray) and not isinstance(dtype, np.dtype):
+        return pd.array(values, dtype)
+    return values.astype(dtype, copy=False)
+
+
+def held(values: Any) -> Any:
+    """Loaded values as xarray holds them."""
+    return values if isinstance(values, np.ndarray) else Column(values)
+
+
+class Column(PandasExtensionArray):
+    """A pandas array that concatenates without loss."""
+
+    def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if func is np.result_type and not any(isinstance(a, np.dtype | type) for a in args):
+            return common_dtype(args)
+        if func is np.concatenate and all(np.ndim(part) == 1 for part in args[0]):
+            return _concatenated(args[0])
+        if isinstance(self.dtype, np.dtype):
+            return func(*_plain(args), **{key: _plain(value) for key, value in kwargs.items()})
+        result = super().__array_function__(func, types, args, kwargs)
+        return Column(result.array) if isinstance(result, PandasExtensionArray) else result
+
+    def __getitem__(self, key: Any) -> Any:
+        parts = [part for part in (key if isinstance(key, tuple) else (key,)) if part is not ...]
+        if len(parts) == 1 and (isinstance(parts[0], slice) or np.ndim(parts[0]) == 1):
+            return held(self.array[parts[0]])
+        if len(parts) == 1 and np.ndim(parts[0]) == 0 and parts[0] is not None:
+            return _cast(self.array[[parts[0]]], np.dtype(object)).reshape(())
+        return _cast(self.array, np.dtype(object))[key] if parts else self
+
+    def astype(self, dtype: Any, **options: Any) -> Any:
+        return held(_cast(self.array, pd.api.types.pandas_dtype(dtype)).copy())
+
+    def __copy__(self) -> Any:
+        return Column(self.array)
+
+    def __deepcopy__(self, memo: Any = None) -> Any:
+        return Column(self.array.copy())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(_plain(item) for item in value)
+    return np.asarray(value) if isinstance(value, Column) else value
+
+
+def _concatenated(columns: Sequence[Any]) -> Any:
+    parts: list[Any] = []
+    for column in columns:
+        is_held = isinstance(column, PandasExtensionArray)
+        parts += (
+            column.parts
+            if isinstance(column, LazyColumn)
+            else [column.array if is_held else column]
+        )
+    joined = LazyColumn(parts, common_dtype(columns))
+    return joined if joined.is_lazy else joined.get_duck_array()
+
+
+def _is_lazy(part: Any) -> bool:
+    return isinstance(part, indexing.ExplicitlyIndexed)
+
+
+class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column):
+    """The concatenation of `parts`, each lazy or in memory. It keeps its values once read."""
+
+    def __init__(self, parts: list[Any], dtype: Any) -> None:
+        self.parts, self._dtype = parts, dtype
+
+    @property
+    def array(self) -> Any:  # type: ignore[override]
+        def read(part: Any) -> Any:
+            return _cast(part.read() if _is_lazy(part) else part, self._dtype)
+
+        if self.is_lazy or len(self.parts) > 1 or self.parts[0].dtype != self._dtype:
+            self.parts = [join(concurrently(read, self.parts), 0)]
+        return self.parts[0]
+
+    @property
+    def is_lazy(self) -> bool:
+        return any(map(_is_lazy, self.parts))
+
+    @property
+    def dtype(self) -> Any:
+        return self._dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self),)
+
+    @property
+    def nbytes(self) -> int:
+        return len(self) * getattr(self._dtype, "itemsize", 1)
+
+    def __len__(self) -> int:
+        return sum(part.shape[0] for part in self.parts)
+
+    def get_duck_array(self) -> Any:
+        return held(self.array)
+
+    async def async_get_duck_array(self) -> Any:
+        return self.get_duck_array()
+
+    def __getitem__(self, indexer: Any) -> Any:
+        key, parts = getattr(indexer, "tuple", indexer), self.parts
+        is_explicit = isinstance(indexer, indexing.ExplicitIndexer)
+        if is_explicit and len(parts) == 1 and _is_lazy(parts[0]) and np.ndim(key[0]) < 2:
+            selected = parts[0].select(key)
+            return LazyColumn([selected], self._dtype) if selected.ndim else selected
+        return Column.__getitem__(self, key)
+
+    _oindex_get = _vindex_get = __getitem__
+
+    def __setitem__(self, indexer: Any, value: Any) -> None:
+        values = self.array.copy()  # selections made earlier may share the old ones
+        values[indexer.tuple[0] if isinstance(indexer, indexing.ExplicitIndexer) else indexer] = (
+            value[()] if np.ndim(value) == 0 and isinstance(value, np.ndarray) else value
+        )
+        self.parts = [values]
+
+    _oindex_set = _vindex_set = __setitem__
+
+    def astype(self, dtype: Any, **options: Any) -> Any:
+        dtype = pd.api.types.pandas_dtype(dtype)
+        widens = dtype == np.dtype(object) or getattr(dtype, "categories", None) is not None
+        return LazyColumn(self.parts, dtype) if widens else super().astype(dtype)
+
+    def __getattr__(self, name: str) -> Any:
+        # Libraries probe for attributes, which must not start a read.
+        if name[0] == "_" or name in ("parts", "array"):
+            raise AttributeError(name)
+        is_numpy = isinstance(self._dtype, np.dtype)
+        if not hasattr(np.ndarray if is_numpy else self._dtype.construct_array_type(), name):
+            raise AttributeError(name)
+        return getattr(self.array, name)
+
+    def __copy__(self) -> LazyColumn:
+        return LazyColumn(self.parts, self._dtype)
+
+    def __deepcopy__(self, memo: Any = None) -> LazyColumn:
+        return LazyColumn([p if _is_lazy(p) else p.copy() for p in self.parts], self._dtype)
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return LazyColumn, (self.parts, self._dtype)
+
+    def __repr__(self) -> str:
+        return (
+            f"[{len(self)} values with dtype={self._dtype}]" if self.is_lazy else repr(self.array)
+        )
+
+    def _repr_inline_(self, width: int) -> str:
+        return (
+            "..." if self.is_lazy else xr.core.formatting.format_array_flat(np.asarray(self), width)
+        )
+
+    def _repr_html_(self) -> str:
+        import html
+
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+class ColumnVariable(xr.Variable):
+    """Keeps xarray from wrapping or chunking a `LazyColumn`."""
+
+    __slots__ = ()
+
+    @xr.Variable.data.setter  # type: ignore[attr-defined]
+    def data(self, data: Any) -> None:
+        inner = data
+        while isinstance(inner, indexing.MemoryCachedArray | indexing.CopyOnWriteArray):
+            inner = inner.array
+        xr.Variable.data.fset(self, inner if isinstance(inner, LazyColumn) else data)  # type: ignore[attr-defined]
+
+    def chunk(self, *args: Any, **kwargs: Any) -> Any:
+        return self if isinstance(self._data, Column) else super().chunk(*args, **kwargs)
+
+    def set_dims(self, dim: Any, shape: Any = None) -> Any:
+        """pandas arrays have one axis, and concatenation may broadcast a per-gene column."""
+        if not isinstance(self._data, Column) or isinstance(dim, str) or len(dim) < 2:
+            return super().set_dims(dim, shape)
+        plain = xr.Variable(self.dims, self.values, self.attrs, self.encoding, fastpath=True)
+        sizes = shape if shape is not None else dim.values() if hasattr(dim, "values") else ()
+        is_large = math.prod(sizes) > LARGE_BROADCAST and find_spec("dask") is not None
+        return (plain.chunk() if is_large else plain).set_dims(dim, shape)
