@@ -117,7 +117,7 @@ def test_reduction(rng, name):
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 def test_compiled_sums(rng, monkeypatch, layout):
     monkeypatch.setattr(reductions, "_WORTH_COMPILING", 0)
-    dense = random_values(rng, (40, 70), "float32") * (rng.random((40, 70)) < rng.random(70))
+    dense = random_values(rng, (40, 300), "float32") * (rng.random((40, 300)) < rng.random(300))
     dense[3], dense[5, 6] = 0, np.nan
     array = SparseArray(sparse.coo_array(dense).asformat(layout))
     for func in (np.sum, np.nansum):
@@ -267,6 +267,7 @@ def test_einsum_with_infinities(rng):
     for _ in range(ROUNDS):
         array, dense = random_pair(rng, (3, 4), "float64")
         vector = random_values(rng, 4, "float64")
+        vector[0] = pick(rng, [1, np.inf])
         for subscripts in ("ij,j->i", "ij,j->"):
             expected = (dense * vector).sum(axis=1 if subscripts.endswith("i") else None)
             assert_same(np.einsum(subscripts, array, vector), expected)

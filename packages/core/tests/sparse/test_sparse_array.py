@@ -86,6 +86,13 @@ def test_changing_a_result_in_scipy_spares_its_source(array):
     assert_same(array, DENSE)
 
 
+def test_a_ufunc_onto_its_own_input_spares_other_arrays(array):
+    before = array.T
+    assert np.add(array, 1, out=array) is array
+    assert_same(array, DENSE + 1)
+    assert_same(before, DENSE.T)
+
+
 def test_float16_reaches_scipy_as_float32(array):
     half = array.astype("float16")
     assert half.dtype == pickle.loads(pickle.dumps(half)).dtype == "float16"
@@ -97,7 +104,8 @@ def test_float16_reaches_scipy_as_float32(array):
     [
         lambda x: operator.setitem(x, (0, 0), 1),
         lambda x: operator.setitem(xr.DataArray(x), 0, 1),
-        lambda x: np.add(x, 1, out=x),
+        lambda x: np.add(x[:1], 1, out=x[:1]),
+        lambda x: np.add(x, DENSE, out=x),
         lambda x: np.add.at(x, 0, 1),
         lambda x: np.clip(x, 0, 1, out=x),
         lambda x: np.clip(x, 0, 1, x),

@@ -191,10 +191,23 @@ class SparseArray(np.lib.mixins.NDArrayOperatorsMixin):
         return converted._matrix.to_dense() if isinstance(converted, SparseArray) else converted
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if find(inputs[0] if method == "at" else options.get("out"), SparseArray):
+        written = find(inputs[0] if method == "at" else options.get("out"), SparseArray)
+        if written and method == "__call__" and ufunc.nout == 1 and written[0] is inputs[0]:
+            return self._become(ufunc, inputs, options)
+        if written:
             _refuse_writing()
         general = ufunc if method == "__call__" else getattr(ufunc, method)
         return _dispatch(partial(call_ufunc, ufunc, method), general, inputs, options)
+
+    def _become(self, ufunc: np.ufunc, inputs: Any, options: dict[str, Any]) -> SparseArray:
+        """Serve ``ufunc(x, out=x)``, as flox needs, without writing to the shared buffers."""
+        del options["out"]
+        result = None if "where" in options else ufunc(*inputs, **options)
+        if not isinstance(result, SparseArray):
+            _refuse_writing()
+        casting = options.get("casting", "same_kind")
+        self._matrix = result.astype(self.dtype, casting=casting, copy=False)._matrix
+        return self
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if not find((args, kwargs), SparseArray):  # Called with like=self.

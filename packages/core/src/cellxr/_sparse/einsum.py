@@ -28,7 +28,15 @@ def einsum(subscripts: Any, *operands: Any, dtype: Any = None, optimize: Any = F
     term = terms.pop(0)
     while terms:
         other = terms.pop(0)
-        term = _multiply(term, other, needed=output + "".join(labels for _, labels in terms))
+        needed = output + "".join(labels for _, labels in terms)
+        # Summing first is cheaper, but would hide the NaN of 0 * inf.
+        summable = (set(term[1]) ^ set(other[1])) - set(needed)
+        if summable and _is_finite(term[0]) and _is_finite(other[0]):
+            term, other = (
+                _sum_unneeded(term, needed + other[1]),
+                _sum_unneeded(other, needed + term[1]),
+            )
+        term = _multiply(term, other, needed)
     result, labels = _sum_unneeded(term, output)
     if labels == output:
         return result
@@ -67,19 +75,17 @@ def _parse(subscripts: str, arrays: list[Any]) -> tuple[list[str], str]:
 
 
 def _multiply(first: Term, second: Term, needed: str) -> Term:
-    first, second = (
-        _sum_unneeded(first, needed + second[1]),
-        _sum_unneeded(second, needed + first[1]),
-    )
+    """The product, which may keep labels that are not needed."""
     if not _is_sparse(first):
         first, second = second, first
     (a, a_labels), (b, b_labels) = first, second
-    kept = "".join(label for label in dict.fromkeys(a_labels + b_labels) if label in needed)
     if not isinstance(a, Matrix):
+        kept = "".join(label for label in dict.fromkeys(a_labels + b_labels) if label in needed)
         return np.einsum(f"{a_labels},{b_labels}->{kept}", a, b), kept
     shared = [label for label in a_labels if label in b_labels]
     if len(shared) == 1 and shared[0] not in needed:
-        return contract(a, b, a_labels.index(shared[0]), b_labels.index(shared[0])), kept
+        product = contract(a, b, a_labels.index(shared[0]), b_labels.index(shared[0]))
+        return product, (a_labels + b_labels).replace(shared[0], "")
     if len(shared) < len(b_labels):
         raise NeedsDense
     if b_labels == a_labels[::-1]:
@@ -101,6 +107,11 @@ def _cast(array: Any, dtype: Any) -> Any:
     if isinstance(array, Matrix):
         return elementwise.astype(array, dtype, copy=False)
     return array.astype(dtype, copy=False)
+
+
+def _is_finite(array: Any) -> bool:
+    parts = (array.values, array.fill.table) if isinstance(array, Matrix) else (array,)
+    return all(np.isfinite(part).all() for part in parts)
 
 
 def _is_sparse(term: Term) -> bool:

@@ -137,7 +137,8 @@ def _as_index(part: Any) -> Any:
     if part is None or part is Ellipsis or isinstance(part, slice):
         return part
     array = part.to_dense() if isinstance(part, Matrix) else np.asarray(part)
-    if array.size == 0 and not isinstance(part, np.ndarray | Matrix):
+    is_empty_mask = array.shape == (0,) and array.dtype == bool
+    if is_empty_mask or (array.size == 0 and not isinstance(part, np.ndarray | Matrix)):
         array = array.astype(np.intp)
     if array.dtype.kind not in "biu":
         raise IndexError("only integers, slices, None, ... and integer or boolean arrays index")

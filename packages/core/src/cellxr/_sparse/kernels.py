@@ -6,24 +6,24 @@ import numpy as np
 
 from cellxr._base.kernels import kernel
 
-_LANES = 16
+_LANES = 64
 
 
 @kernel
 def add_along_lines(values: np.ndarray, indptr: np.ndarray, sums: np.ndarray) -> None:
     # Independent partial sums let the processor add several values at once.
-    lanes = np.zeros(_LANES, sums.dtype)
+    lanes = np.zeros(_LANES)
     for line in range(len(sums)):
         entries = values[indptr[line] : indptr[line + 1]]
-        whole = len(entries) - len(entries) % _LANES
-        if whole:
-            lanes[:] = 0
-            for row in entries[:whole].reshape(-1, _LANES):
-                for lane in range(_LANES):
-                    lanes[lane] += row[lane]
-            sums[line] = lanes.sum()
-        for value in entries[whole:]:
-            sums[line] += value
+        for start in range(0, len(entries), _LANES):
+            run = entries[start : start + _LANES]
+            for lane in range(len(run)):
+                lanes[lane] += run[lane]
+        total = 0.0
+        for lane in range(min(_LANES, len(entries))):
+            total += lanes[lane]
+            lanes[lane] = 0
+        sums[line] = total
 
 
 @kernel

@@ -208,7 +208,9 @@ def _times(terms: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def _accumulate(ufunc: np.ufunc, per_row: np.ndarray, block: Block, values: np.ndarray) -> None:
     if block.matrix.layout == "csc":
-        ufunc.at(per_row, block.positions(0), values)
+        # `at` is twenty times slower unless both arrays have the very same, built-in dtype object.
+        dtype = np.dtype(per_row.dtype.str)
+        ufunc.at(per_row.view(dtype), block.positions(0), values.view(dtype))
         return
     indptr = block.indptr
     occupied = np.flatnonzero(np.diff(indptr))
