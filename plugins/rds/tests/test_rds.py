@@ -6,19 +6,18 @@ import pickle
 import struct
 import warnings
 
+import cellxr
 import numpy as np
 import pandas as pd
 import pytest
 import rdata
 import scipy.sparse
 import xarray as xr
-from support import rds_samples as r
-from support.rds_samples import NA
-
-import cellxr
 from cellxr import CellxrError, CellxrWarning, FormatError
 from cellxr.plugin import Source
 from cellxr_rds._parser import parse
+from support import rds_samples as r
+from support.rds_samples import NA
 
 COUNTS = np.array([[1, 0, 2], [0, 0, 3], [4, 5, 0], [0, 6, 0]], np.int32)  # genes by cells
 SPARSE = scipy.sparse.csc_array(COUNTS)

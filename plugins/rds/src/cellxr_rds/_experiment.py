@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-
 from cellxr import FormatError
 from cellxr.plugin import Array, Content, skipping
+
 from cellxr_rds._frames import flat_columns, is_frame, labels, members, plain, row_count
 from cellxr_rds._matrices import from_triplets, is_matrix, matrix
 from cellxr_rds._node import Node

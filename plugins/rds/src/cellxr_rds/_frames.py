@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
 from cellxr import FormatError
+
 from cellxr_rds._matrices import is_matrix, matrix
 from cellxr_rds._node import Node
 from cellxr_rds._vectors import column

@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 
 import numpy as np
-
 from cellxr import FormatError
 from cellxr.plugin import Array, CompressedMatrix, DeferredArray, as_array
+
 from cellxr_rds._node import Node
 from cellxr_rds._vectors import NUMERIC_KINDS, dense, numbers, shape_of, unsupported
 

@@ -7,9 +7,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from rdata.parser import RObject, RObjectType
-
 from cellxr import FormatError
+from rdata.parser import RObject, RObjectType
 
 NA_INTEGER = -(2**31)
 #: An S4 slot cannot be NULL, so R stores this symbol.

@@ -11,12 +11,12 @@ import struct
 from typing import Any
 
 import numpy as np
+from cellxr import FormatError
+from cellxr.plugin import File, TruncatedError, warn
 from rdata.parser import CharFlags, RObject, RObjectType
 from rdata.parser._ascii import ParserASCII
 from rdata.parser._parser import BYTECODE_SPECIAL_SET, Parser, parse_r_object_info
 
-from cellxr import FormatError
-from cellxr.plugin import File, TruncatedError, warn
 from cellxr_rds._node import Node
 
 #: Objects inside objects. An experiment with alternative experiments has about 20 levels.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
 from cellxr import CellxrError, FormatError
+
 from cellxr_rds._node import NA_INTEGER, Node
 
 NUMERIC_KINDS = ("logical", "integer", "double", "complex", "raw")
