@@ -191,7 +191,7 @@ def test_fill_values_that_do_not_fit(tmp_path, dtype, fill):
         numcodecs.Adler32(),
         numcodecs.Fletcher32(),
         numcodecs.JenkinsLookup3(),
-        numcodecs.Base64(),  # through zarr-python
+        numcodecs.Base64(),
     ],
     ids=lambda codec: codec.codec_id,
 )
@@ -209,10 +209,21 @@ def test_numcodecs_in_format_3(tmp_path):
     assert_selections_match(open_store(tmp_path)["a"], values, np.random.default_rng(0))
 
 
-def test_nested_shards(tmp_path):
-    values = np.arange(100).reshape(10, 10)
-    nested = codecs.ShardingCodec(chunk_shape=(2, 2))
-    write(tmp_path, values, chunks=(4, 4), shards=(8, 8), serializer=nested, compressors=None)
+class Reversed(numcodecs.abc.Codec):
+    codec_id = "cellxr-test-reversed"
+
+    def encode(self, buf):
+        return numcodecs.compat.ensure_bytes(buf)[::-1]
+
+    def decode(self, buf, out=None):
+        return numcodecs.compat.ndarray_copy(self.encode(buf), out)
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_codec_of_another_package(tmp_path, monkeypatch, order):
+    monkeypatch.setitem(numcodecs.registry.codec_registry, Reversed.codec_id, Reversed)
+    values = np.arange(100).reshape(10, 10).clip(60)
+    write(tmp_path, values, 2, chunks=(4, 3), order=order, compressors=Reversed(), fill_value=60)
     assert_selections_match(open_store(tmp_path)["a"], values, np.random.default_rng(0), 1)
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from cellxr._base.cache import Cache
@@ -43,7 +46,7 @@ class ZarrArray(StoredArray):
             if self._is_verified or 0 in shape_of(selection):
                 return self._read(selection)
             # Side by side, so that the check costs no round trip. Its error comes first.
-            steps = [self._own_file, lambda: self._read(selection)]
+            steps: list[Callable[[], Any]] = [self._own_file, lambda: self._read(selection)]
             values = concurrently(lambda step: step(), steps, enabled=self._store.folder.is_remote)
             self._is_verified = True
             return values[1]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from typing import Any
 
 import numpy as np
@@ -31,8 +30,7 @@ class Fallback:
         else:
             single["chunk_key_encoding"] = {"name": "v2", "configuration": {"separator": "."}}
         try:
-            with warnings.catch_warnings(action="ignore"):  # advice meant for writers
-                array = _open(single)
+            array = _open(single)
             self.dtype = np.dtype(object) if array.dtype.kind in "OT" else np.dtype(array.dtype)
             self.fill = np.zeros((), self.dtype)
             if array.fill_value is not None:

@@ -24,6 +24,8 @@ _ARRAY_FIELDS = {
     *("chunk_key_encoding", "fill_value", "storage_transformers", "dimension_names"),
 }
 _RUNS_CODE = re.compile("pickle|dill|joblib|marshal", re.IGNORECASE)
+#: These allocate whatever a chunk asks for, so zarr-python is not asked to try them either.
+_BUILDS_OBJECTS = ("msgpack", "msgpack2", "vlen-array", "categorize")
 _REWRITE = "Write the array again with standard Zarr features."
 
 
@@ -69,7 +71,9 @@ class ArraySpec:
         stored = self.encoding
         chain = [c if c.name in (*FILTERS, "shuffle") else c.name for c in stored.decoder.chain]
         layout = (stored.chunks, stored.order, stored.dtype, stored.sharding)
-        return (self.shape, self.key([0] * len(self.shape)), layout, repr(stored.fill), chain)
+        # Consolidating may respell the fill value of text, for which old writers put a number.
+        fill = None if stored.dtype.kind in "OSU" else repr(stored.fill.tolist())
+        return (self.shape, self.key([0] * len(self.shape)), layout, fill, chain)
 
 
 def check_group(document: Document) -> None:
@@ -79,7 +83,7 @@ def check_group(document: Document) -> None:
 
 def parse_array(document: Document) -> ArraySpec:
     for field in ("codecs", "filters", "compressor"):
-        _refuse_code(document.get(field), 0)
+        _refuse_unsafe(document.get(field), 0)
     try:
         shape = _lengths(document["shape"], "shape")
         return (_array_v2 if document["zarr_format"] == 2 else _array_v3)(document, shape)
@@ -170,17 +174,18 @@ def _serialized(dtype: np.dtype, chain: list[Codec]) -> tuple[np.dtype, list[Cod
     """Fold the `bytes` codec into the dtype."""
     names = [codec.name for codec in chain]
     if "sharding_indexed" in names:
-        raise Unsupported("has shards inside shards or inside other codecs", remedy=_REWRITE)
-    if not chain or (names[0] in TEXT_CODECS) != dtype.hasobject:
-        raise Unsupported(f"has the codecs {names}, which do not fit its data type")
+        raise FormatError("has shards inside shards or inside other codecs", remedy=_REWRITE)
+    if not chain or (names[0] in TEXT_CODECS and not dtype.hasobject):
+        raise FormatError(f"has the codecs {names}, which do not fit its data type")
     if dtype.hasobject:
         return dtype, chain
     if "bytes" not in names:
-        raise Unsupported(f"uses the unknown codecs {names}")
+        Pipeline(chain, dtype, 1)  # raises if a codec is unknown, which may stand in for `bytes`
+        raise FormatError(f"has the codecs {names}, none of which turns values into bytes")
     at = names.index("bytes")
     byte_order = _byte_order(chain[at])
     if at and byte_order == ">":
-        raise Unsupported("has filters on big-endian values", remedy=_REWRITE)
+        raise FormatError("has filters on big-endian values", remedy=_REWRITE)
     return dtype.newbyteorder(byte_order), chain[:at] + chain[at + 1 :]  # type: ignore[arg-type]
 
 
@@ -195,7 +200,7 @@ def _sharding(options: Document, shape: Shape, order: Shape) -> Sharding:
     chain = _codecs(options["index_codecs"])
     names = [codec.name for codec in chain]
     if names not in (["bytes"], ["bytes", "crc32c"]):
-        raise Unsupported(f"has a shard index with the codecs {names}", remedy=_REWRITE)
+        raise FormatError(f"has a shard index with the codecs {names}", remedy=_REWRITE)
     if (location := options.get("index_location", "end")) not in ("start", "end"):
         raise FormatError(f"has the unknown index location {location!r}")
     return Sharding(shape, order, f"{_byte_order(chain[0])}u8", len(chain) == 2, location == "end")
@@ -237,8 +242,8 @@ def _check_extensions(document: Document, known: set[str]) -> None:
             raise FormatError(f"needs the unknown Zarr extension {field!r}", remedy=_REWRITE)
 
 
-def _refuse_code(value: Any, depth: int) -> None:
-    """Refuse codecs that would run code from the store, however deep inside others they are."""
+def _refuse_unsafe(value: Any, depth: int) -> None:
+    """Refuse codecs that are unsafe on a stranger's store, however deep inside others they are."""
     if depth > MAX_DEPTH:
         raise FormatError(f"has codecs nested more than {MAX_DEPTH} deep")
     if isinstance(value, str) and _RUNS_CODE.search(value):
@@ -246,7 +251,8 @@ def _refuse_code(value: Any, depth: int) -> None:
             f"uses the codec {value!r:.80}, which is refused because decoding it can run code",
             remedy="If you trust the store, load the array with zarr and write it as plain text.",
         )
-    if isinstance(value, dict):
-        value = [value[key] for key in value if key != "labels"]
-    for item in value if isinstance(value, list) else ():
-        _refuse_code(item, depth + 1)
+    if isinstance(value, str) and value.removeprefix("numcodecs.") in _BUILDS_OBJECTS:
+        raise FormatError(f"uses the codec {value!r}, which is not supported", remedy=_REWRITE)
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _refuse_unsafe(item, depth + 1)

@@ -45,11 +45,10 @@ class Pipeline:
     def __init__(self, chain: Sequence[Codec], dtype: np.dtype, count: int) -> None:
         self.chain, self._count, self._size = list(chain), count, count * dtype.itemsize
         self._to_text = TEXT_CODECS.get(chain[0].name) if chain else None
-        if dtype.hasobject and self._to_text is None:
-            first = repr(chain[0].name) if chain else "no codec"
-            raise Unsupported(f"stores objects with {first}, which is not a known text codec")
         rest = self.chain[self._to_text is not None :]
         self._steps = [_step(codec) for codec in reversed(rest)]
+        if dtype.hasobject and self._to_text is None:
+            raise FormatError("stores objects, but not with a text codec such as vlen-utf8")
         widening = _WIDEST_NUMBER if any(codec.name in FILTERS for codec in rest) else 1
         self._is_plain = len(rest) < 2
         #: No sound chunk takes more bytes in the store.
@@ -102,8 +101,10 @@ def _step(codec: Codec) -> Step:
             return lambda data, _: codecs.unshuffle(data, int(options.get("elementsize", 4)))
         case "bitround":  # only the writer rounds
             return lambda data, _: data
-    if name in FILTERS or name in _CHECKSUMS:
+    if name in (*FILTERS, *_CHECKSUMS, "base64"):
         return _numcodecs_step(codec)
+    if name in (*TEXT_CODECS, "bytes"):
+        raise FormatError(f"has the codec {name!r} where it cannot apply")
     raise Unsupported(f"uses the unknown codec {name!r}")
 
 
@@ -136,7 +137,7 @@ def _numcodecs_step(codec: Codec) -> Step:
     try:
         decoder = numcodecs.get_codec({**options, "id": name})
     except (TypeError, ValueError) as error:
-        raise Unsupported(f"has options that the codec {name!r} does not take ({error})") from None
+        raise FormatError(f"has options that the codec {name!r} does not take ({error})") from None
     if any(isinstance(v, np.dtype) and v.kind not in "biufcmM" for v in vars(decoder).values()):
         raise FormatError(f"uses the codec {name!r} on values that are not numbers")
 

@@ -27,7 +27,7 @@ class _Shard(NamedTuple):
     #: Kept with its index, so that a replaced shard is never read by the old one.
     file: File | None
     #: Offset and size of each chunk, or None if the shard is not stored.
-    index: np.ndarray | None
+    entries: np.ndarray | None
 
 
 class Shards:
@@ -57,8 +57,8 @@ class Shards:
         def look_up(mine: np.ndarray) -> File:
             position = tuple(outer[mine[0]].tolist())
             shard = self._cache.get(position, lambda: self._load(position))
-            if shard.index is not None:
-                entries[mine] = shard.index[slots[mine]]
+            if shard.entries is not None:
+                entries[mine] = shard.entries[slots[mine]]
             return shard.file or self._file_at(position)
 
         groups = [mine for _, mine in by_value(numbers, np.arange(len(coords)))]
