@@ -173,7 +173,7 @@ def test_small_work_imports_neither_numba_nor_dask():
     code = (
         "import sys, numpy, scipy.sparse, cellxr\n"
         "x = cellxr.SparseArray(scipy.sparse.eye_array(3))\n"
-        "numpy.asarray(x[[1, 0]] + x), x.sum()\n"
+        "numpy.asarray(x[[1, 0, 2]] + x), x.sum()\n"
         "assert not {'numba', 'dask.array'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
