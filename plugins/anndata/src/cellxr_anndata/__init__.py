@@ -1,1 +1,25 @@
-"""AnnData (.h5ad and Zarr) for cellxr."""
+"""AnnData for cellxr: ``xr.open_dataset(source, engine="anndata")``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from cellxr.plugin import Backend, Format, hookimpl
+
+__all__ = ["AnnDataBackend"]
+
+
+class AnnDataBackend(Backend):
+    """The `anndata` engine."""
+
+    description = "Open AnnData (.h5ad or Zarr) lazily, from disk or a bucket"
+    format = "anndata"
+    suffixes = (".h5ad",)
+
+
+@hookimpl
+def cellxr_register_formats(register: Callable[[Format], None]) -> None:
+    """Offer the reader to cellxr."""
+    from cellxr_anndata._format import AnnDataFormat
+
+    register(AnnDataFormat())
