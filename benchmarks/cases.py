@@ -95,7 +95,7 @@ _FIVE_GENES = Case(
 _QC = Case(
     "qc", "Local h5ad, gzip: `qc()`",
     "qc", "gzip.h5ad", "`read_h5ad`, `calculate_qc_metrics`",
-    tolerance=1e-2, min_speedup=4, max_memory=500 * MB,
+    tolerance=1e-4, min_speedup=4, max_memory=500 * MB,
 )
 _AGGREGATE = Case(
     "aggregate", "Local h5ad, gzip: `aggregate()`",
