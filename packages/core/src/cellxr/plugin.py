@@ -14,6 +14,7 @@ from cellxr._container.flat import FlatArray
 from cellxr._container.memory import DeferredArray, as_array
 from cellxr._container.runs import Runs
 from cellxr._container.sparse_matrix import CompressedMatrix
+from cellxr._container.text import read_rows, read_text
 from cellxr._container.tree import Group, StoredArray
 from cellxr._container.views import combine, concatenate
 from cellxr._model.content import Content
@@ -59,6 +60,8 @@ __all__ = [
     "open_hdf5",
     "open_zarr",
     "parallel_map",
+    "read_rows",
+    "read_text",
     "register_plugin",
     "require_api",
     "skipping",
