@@ -75,6 +75,11 @@ class Array(ABC):
 
         return Mapped([self], function, dtype)
 
+    @property
+    def _stored_entries(self) -> int | None:
+        """The entries of a sparse matrix, if that is known without reading."""
+        return None
+
     def _weights(self, selection: Selection) -> np.ndarray | int:
         """The bytes that reading takes for each selected position of the scan axis."""
         across = math.prod(shape_of(replaced(selection, self.scan_axis, Runs.span(0, 1))))

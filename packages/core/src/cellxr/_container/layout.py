@@ -95,7 +95,7 @@ class ChunkGrid:
         def copy(number: int, chunk: np.ndarray) -> None:
             parts = self._per_axis(number)
             values = take(chunk, [axis.source(i) for axis, i in parts])
-            out[(*(axis.target(i) for axis, i in parts), ...)] = values
+            out[tuple(axis.target(i) for axis, i in parts)] = values
 
         return copy
 

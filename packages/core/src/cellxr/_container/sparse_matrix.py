@@ -97,6 +97,10 @@ class CompressedMatrix(Array):
             return build_matrix(self._layout, shape, data, indices, indptr, is_sorted=is_sorted)
 
     @property
+    def _stored_entries(self) -> int:
+        return self._data.shape[0]
+
+    @property
     def _width(self) -> int:
         return self.shape[1 - self.scan_axis]
 

@@ -145,6 +145,10 @@ class Transposed(Array):
     def grain(self) -> tuple[int, ...]:
         return self.base.grain[::-1]
 
+    @property
+    def _stored_entries(self) -> int | None:
+        return self.base._stored_entries
+
     def read(self, selection: Selection) -> Values:
         return self.base.read(selection[::-1]).T
 

@@ -107,7 +107,7 @@ class Catalog:
         starts = [(handle, _after(wanted, name)) for name, handle in tops.items()]
         starts.sort(key=lambda start: len(start[1] or ""))
         if len(tops) == 1:
-            starts.append((*tops.values(), wanted))
+            starts.append((next(iter(tops.values())), wanted))
         found = (_follow(handle, rest) for handle, rest in starts if rest is not None)
         return next((match for match in found if match is not None), None)
 

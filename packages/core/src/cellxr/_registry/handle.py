@@ -135,7 +135,8 @@ class Handle:
         place = self.origin.location.place if self.origin.location else None
         with blaming(self.label, element):
             if isinstance(place, Folder) and place.is_remote:
-                return concurrently(lambda task: task(), [place._check_unchanged, read])[1]
+                tasks: list[Callable[[], Any]] = [place._check_unchanged, read]
+                return concurrently(lambda task: task(), tasks)[1]
             with _checked_around(place) if place and not place.is_remote else nullcontext():
                 return read()
 

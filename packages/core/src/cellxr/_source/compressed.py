@@ -22,7 +22,7 @@ from cellxr._source.spool import Spool
 
 PIECE_BYTES = 4 << 20
 _HEAD_STEP = 32 << 10
-_DECODING_ERRORS = (igzip_lib.error, zlib.error, lzma.LZMAError, zipfile.BadZipFile, EOFError)
+_DECODING_ERRORS: Any = (igzip_lib.error, zlib.error, lzma.LZMAError, zipfile.BadZipFile, EOFError)
 
 Decoder = Callable[[], Any]
 #: Yields the unpacked pieces; the argument says that only the first few bytes are wanted.

@@ -119,7 +119,8 @@ class HttpService(Service):
                 base = str(response.url.with_query(None))
         except (NotFoundError, RefusedError):
             return None
-        files, folders = set(), set()
+        files: set[str] = set()
+        folders: set[str] = set()
         for link in _LINK.findall(page.decode(errors="replace")):
             target = unquote(urljoin(base, html.unescape(link)).partition("?")[0].partition("#")[0])
             name = target.removeprefix(unquote(base))

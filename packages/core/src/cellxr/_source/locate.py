@@ -128,6 +128,8 @@ def _from_text(url: str, options: dict[str, Any]) -> Location:
     if "://" not in url and not (chained and first in fsspec.available_protocols()):
         return _local(url)
     protocol = first.partition("://")[0].lower()
+    if protocol in ("s3", "s3a") and "://" not in rest:
+        chained = ""  # the colons are part of the key
     if chained and protocol in ("zip", "tar"):
         # Our own archive reader seeks within members and can be shared by threads.
         inner_protocol = rest.partition("://")[0]

@@ -198,7 +198,8 @@ def _time(text: str | None) -> float | None:
 
 def listing_of(entries: Any, path: str) -> Listing:
     """From the entries that fsspec's `ls` gives for `path`."""
-    files, folders = set(), set()
+    files: set[str] = set()
+    folders: set[str] = set()
     for entry in entries:
         full = entry["name"].strip("/")
         if full != path.strip("/"):

@@ -42,6 +42,9 @@ class StreamFile(File):
         return self._size
 
     def _read(self, start: int, stop: int) -> bytes:
+        if self._stream is None:
+            problem = "a lazy dataset on this kind of open file cannot be pickled"
+            raise SourceError(problem, file=self.label, remedy="Open it by its path or URL.")
         data, size = b"", min(stop, self._size) - start
         try:
             with _position_lock:
@@ -56,7 +59,9 @@ class StreamFile(File):
         return data
 
     def __getstate__(self) -> dict[str, Any]:
-        if not isinstance(self._stream, io.BytesIO):
-            problem = "a dataset on this kind of open file cannot go to another process"
-            raise UsageError(problem, file=self.label, remedy="Open it by its path or URL.")
-        return self.__dict__
+        # Not an error yet: a dataset that was loaded has no more use for its file.
+        return (
+            self.__dict__
+            if isinstance(self._stream, io.BytesIO)
+            else self.__dict__ | {"_stream": None}
+        )

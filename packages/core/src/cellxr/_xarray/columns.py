@@ -35,7 +35,11 @@ def common_dtype(operands: Sequence[Any]) -> Any:
         categories = categories.append(pd.Index(scalars)) if scalars else categories
         ordered = first.ordered and all(dtype == first for dtype in dtypes) and not scalars
         return pd.CategoricalDtype(categories.unique(), ordered)
-    if any(isinstance(dtype, pd.CategoricalDtype) or dtype.kind in "OSU" for dtype in dtypes):
+    # xarray cannot cast its own lazy arrays, or dask's, to a pandas dtype.
+    castable = all(
+        isinstance(o, np.ndarray | PandasExtensionArray) or not np.ndim(o) for o in operands
+    )
+    if not castable or any(isinstance(d, pd.CategoricalDtype) or d.kind in "OSU" for d in dtypes):
         return np.dtype(object)
     samples = [pd.Series([], dtype=dtype) for dtype in dtypes] + [pd.Series([s]) for s in scalars]
     return pd.core.dtypes.cast.find_common_type([sample.dtype for sample in samples])
@@ -65,6 +69,8 @@ class Column(PandasExtensionArray):
     """A pandas array that concatenates without loss."""
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        if func in (np.ndim, np.shape):
+            return getattr(self, func.__name__)
         if func is np.result_type and not any(isinstance(a, np.dtype | type) for a in args):
             return common_dtype(args)
         if func is np.concatenate and all(np.ndim(part) == 1 for part in args[0]):
@@ -101,12 +107,11 @@ def _plain(value: Any) -> Any:
 def _concatenated(columns: Sequence[Any]) -> Any:
     parts: list[Any] = []
     for column in columns:
-        is_held = isinstance(column, PandasExtensionArray)
-        parts += (
-            column.parts
-            if isinstance(column, LazyColumn)
-            else [column.array if is_held else column]
-        )
+        if isinstance(column, LazyColumn):
+            parts += column.parts
+        else:
+            is_held = isinstance(column, PandasExtensionArray)
+            parts.append(column.array if is_held else np.asarray(column))
     joined = LazyColumn(parts, common_dtype(columns))
     return joined if joined.is_lazy else joined.get_duck_array()
 
@@ -163,7 +168,7 @@ class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column):
             return LazyColumn([selected], self._dtype) if selected.ndim else selected
         return Column.__getitem__(self, key)
 
-    _oindex_get = _vindex_get = __getitem__
+    _oindex_get = _vindex_get = __getitem__  # type: ignore[assignment]
 
     def __setitem__(self, indexer: Any, value: Any) -> None:
         values = self.array.copy()  # selections made earlier may share the old ones
@@ -172,7 +177,7 @@ class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column):
         )
         self.parts = [values]
 
-    _oindex_set = _vindex_set = __setitem__
+    _oindex_set = _vindex_set = __setitem__  # type: ignore[assignment]
 
     def astype(self, dtype: Any, **options: Any) -> Any:
         dtype = pd.api.types.pandas_dtype(dtype)

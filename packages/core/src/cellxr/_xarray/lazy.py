@@ -84,7 +84,7 @@ class LazyArray(indexing.ExplicitlyIndexedNDArrayMixin):
     def __getitem__(self, indexer: Any) -> LazyArray:
         return self.select(indexing.expanded_indexer(indexer.tuple, self.ndim))
 
-    _oindex_get = __getitem__
+    _oindex_get = __getitem__  # type: ignore[assignment]
 
     def _vindex_get(self, indexer: Any) -> Any:
         if self.ndim == 1 and np.ndim(indexer.tuple[0]) == 1:

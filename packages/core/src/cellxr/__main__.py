@@ -1,0 +1,3 @@
+from cellxr._cli import main
+
+raise SystemExit(main())
