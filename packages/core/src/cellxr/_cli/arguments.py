@@ -65,7 +65,7 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="cellxr",
-        description="Inspect, check and convert single-cell count matrices, on disk or in a bucket.",
+        description="Inspect, check and convert single-cell count matrices, local or remote.",
         epilog="Exit status: 0 for success, 1 for bad or unreachable data, 2 for wrong usage.",
     )
     parser.add_argument("--version", action="version", version=f"cellxr {cellxr.__version__}")

@@ -93,9 +93,8 @@ def _print(summary: dict[str, Any], written: list[str]) -> None:
     print(
         f"{summary['format']}, {cells} x {genes}, {_number(float(summary['total_counts']))} counts"
     )
-    print(
-        f"{counted(summary['detected_genes'], 'gene')} detected, {counted(summary['empty_cells'], 'empty cell')}\n"
-    )
+    detected = counted(summary["detected_genes"], "gene")
+    print(f"{detected} detected, {counted(summary['empty_cells'], 'empty cell')}\n")
     rows = [
         (title, *map(_number, summary["per_cell"][name].values()))
         for name, title in PER_CELL.items()

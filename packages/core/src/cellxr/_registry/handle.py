@@ -4,22 +4,19 @@ from __future__ import annotations
 
 import uuid
 import weakref
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from cellxr._base.cache import Cache
 from cellxr._base.errors import ChangedError, FormatError, blaming
 from cellxr._base.report import Report, collecting
-from cellxr._base.threads import concurrently
 from cellxr._container.array import Array
 from cellxr._model.content import Content, Contents, evaluated
 from cellxr._model.elements import Elements, opening
 from cellxr._model.variables import Address, array_at
 from cellxr._registry.discovery import Found
 from cellxr._registry.format import Format, check_options
-from cellxr._source.folder import Folder
 from cellxr._source.source import Source
 
 if TYPE_CHECKING:
@@ -128,17 +125,10 @@ class Handle:
         return array
 
     def guarded(self, element: str, read: Callable[[], T]) -> T:
-        """Run `read`, naming the source in its errors and making sure that it has not changed.
-
-        A remote file's replies say so themselves. A folder's files each speak only for themselves.
-        """
-        place = self.origin.location.place if self.origin.location else None
+        """Run `read`, naming the source in its errors and making sure that it has not changed."""
         with blaming(self.label, element):
-            if isinstance(place, Folder) and place.is_remote:
-                tasks: list[Callable[[], Any]] = [place._check_unchanged, read]
-                return concurrently(lambda task: task(), tasks)[1]
-            with _checked_around(place) if place and not place.is_remote else nullcontext():
-                return read()
+            location = self.origin.location
+            return read() if location is None else location.while_unchanged(read)
 
     def close(self) -> None:
         self.origin.release()
@@ -151,10 +141,3 @@ class Handle:
 
     def __repr__(self) -> str:
         return f"<{self.origin.format.name} dataset in {self.label!r}>"
-
-
-@contextmanager
-def _checked_around(place: Any) -> Iterator[None]:
-    place._check_unchanged()
-    yield
-    place._check_unchanged()

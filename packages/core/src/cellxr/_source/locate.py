@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import fsspec
 from fsspec.core import OpenFile
@@ -23,6 +23,7 @@ from cellxr._base.errors import (
     UsageError,
     redact,
 )
+from cellxr._base.threads import concurrently
 from cellxr._source.file import BufferFile, File
 from cellxr._source.folder import Folder
 from cellxr._source.generic import GenericService
@@ -34,6 +35,7 @@ from cellxr._source.signs import HTML_PROBLEM, HTML_REMEDY, is_html
 from cellxr._source.source import Source
 from cellxr._source.stream import from_stream
 
+T = TypeVar("T")
 _PACKAGES = {"gs": "gcsfs", "gcs": "gcsfs", "az": "adlfs", "abfs": "adlfs", "abfss": "adlfs"}
 
 
@@ -54,6 +56,23 @@ class Location:
                 raise FormatError("is not a zip or tar archive", file=source.label)
             source = member_source(source.folder, path)
         return source
+
+    def while_unchanged(self, read: Callable[[], T]) -> T:
+        """Run `read`, and raise if the source is no longer the one that was opened."""
+        place = self.place
+        if isinstance(place, RemoteFile):
+            replies = place.replies
+            values = read()
+            if place.replies == replies:  # any reply would have told, but caches served it all
+                place._check_unchanged()
+            return values
+        if place.is_remote:  # the files of a folder speak only for themselves
+            tasks: list[Callable[[], Any]] = [place._check_unchanged, read]
+            return concurrently(lambda task: task(), tasks)[1]
+        place._check_unchanged()
+        values = read()
+        place._check_unchanged()
+        return values
 
     def release(self) -> None:
         self.place._release()

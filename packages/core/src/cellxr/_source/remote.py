@@ -38,6 +38,7 @@ class RemoteFile(File):
         #: The whole object, if the server ignores ranges.
         self._download = Cache()
         self._ignores_ranges = False
+        self.replies = 0
 
     @property
     def size(self) -> int:
@@ -99,6 +100,7 @@ class RemoteFile(File):
             if not service.replies_carry_version:
                 await self._refresh(fs)  # a shorter object is the likelier cause
             raise
+        self.replies += 1
         if reply.version is not None:
             self._pin(reply.version, reply.now)
         if stop is None:

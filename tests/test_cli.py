@@ -1,0 +1,168 @@
+"""The command line, on real formats."""
+
+import csv
+import json
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from cellxr._cli import main
+from matplotlib.image import imread
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "synthetic.h5ad"
+
+
+@pytest.fixture
+def run(capsys):
+    def run_(*arguments, status=0):
+        try:
+            found = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            found = stop.code
+        out, err = capsys.readouterr()
+        assert found == status, err
+        assert "Traceback" not in err
+        return (json.loads(out) if "--json" in arguments else out) if status == 0 else out + err
+
+    return run_
+
+
+def write(path, cells, genes=("MT-CO1", "g"), **slots):
+    counts = np.arange(len(cells) * len(genes), dtype="i4").reshape(len(cells), len(genes))
+    obs, var = (pd.DataFrame(index=pd.Index(labels, dtype=object)) for labels in (cells, genes))
+    anndata.AnnData(sp.csr_matrix(counts), obs, var, **slots).write_h5ad(path)
+    return path
+
+
+def test_info(run):
+    expected = anndata.read_h5ad(EXAMPLE)
+    text = run("info", EXAMPLE)
+    assert "1,500 cells x 500 genes" in text
+    assert f"{expected.X.nnz:,} entries" in text
+    assert "B cell, T cell" in text
+    summary = run("info", EXAMPLE, "--json")
+    assert (summary["format"], summary["shape"]) == ("anndata", list(expected.shape))
+    assert summary["variables"]["X_umap"]["slot"] == "obsm"
+
+
+def test_several_datasets(run, tmp_path):
+    with zipfile.ZipFile(archive := tmp_path / "both.zip", "w") as members:
+        members.write(EXAMPLE, "one.h5ad")
+        members.write(write(tmp_path / "b.h5ad", ["a"]), "two.h5ad")
+    assert run("info", archive, "--json")["groups"] == ["one.h5ad", "two.h5ad"]
+    assert "1 cell x 2 genes" in run("info", archive, "--group", "two.h5ad")
+    assert "--group: 'one.h5ad', 'two.h5ad'" in run("qc", archive, status=2)
+
+
+def test_validate(run, tmp_path):
+    assert run("validate", EXAMPLE, "--json")["ok"] is True
+    (tmp_path / "cut.h5ad").write_bytes(EXAMPLE.read_bytes()[:100_000])
+    assert "truncated" in run("validate", tmp_path / "cut.h5ad", status=1)
+    report = json.loads(run("validate", tmp_path / "cut.h5ad", "--json", status=1))
+    assert (report["ok"], report["findings"][0]["severity"]) == (False, "error")
+
+
+def test_formats(run):
+    listed = run("formats", "--json")
+    assert {"anndata", "korg", "mtx"} <= {info["name"] for info in listed["formats"]}
+    assert listed["failed"] == []
+    assert "hca-zarr" in run("formats")
+
+
+@pytest.mark.parametrize("command", ["info", "validate", "qc"])
+def test_bad_data_is_one_line_and_status_1(run, command, tmp_path):
+    assert run(command, tmp_path / "none", status=1).count("\n") == 1
+    assert "--format anndata" in run(command, EXAMPLE, "--format", "korg", status=1)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        [],
+        ["info"],
+        ["info", EXAMPLE, "--format", "unheard-of"],
+        ["info", EXAMPLE, "--storage-option", "no-value"],
+        ["info", EXAMPLE, "--option", "unknown=1"],
+        ["info", EXAMPLE, "--set", "concurrency=0"],
+        ["qc", EXAMPLE, "--out", "table.xlsx"],
+    ],
+)
+def test_wrong_usage_is_status_2(run, arguments):
+    assert "error" in run(*arguments, status=2)
+
+
+def test_buckets(run, s3, anonymous_s3):
+    def flags(options):
+        return [
+            part
+            for key, value in options.items()
+            for part in ("--storage-option", f"{key}={value}")
+        ]
+
+    url = s3.put(EXAMPLE)
+    assert run("info", url, "--json", *flags(s3.storage_options))["n_cells"] == 1500
+    refusal = run("info", url, *flags(s3.storage_options | {"secret": "123456"}), status=1)
+    assert "refused" in refusal
+    assert "123456" not in refusal + run(
+        "info", url, "--storage-options", "secret=123456", status=2
+    )
+    endpoint = {"client_kwargs.endpoint_url": anonymous_s3.storage_options["endpoint_url"]}
+    assert "valid" in run("validate", anonymous_s3.put(EXAMPLE), "--anon", *flags(endpoint))
+
+
+def test_qc(run, tmp_path):
+    counts = anndata.read_h5ad(EXAMPLE).X.toarray()
+    summary = run(
+        "qc", EXAMPLE, "--json", "--out", tmp_path / "qc.tsv", "--plot", tmp_path / "qc.png"
+    )
+    assert summary["total_counts"] == counts.sum()
+    assert summary["per_cell"]["total_counts"]["median"] == np.median(counts.sum(1))
+    table = pd.read_csv(tmp_path / "qc.tsv", sep="\t")
+    np.testing.assert_array_equal(table["n_genes_by_counts"], (counts > 0).sum(1))
+    assert imread(tmp_path / "qc.png").std() > 0.05
+    assert "genes detected" in run("qc", EXAMPLE)
+
+
+@pytest.mark.parametrize("cells", [[], ["only"]])
+def test_qc_of_next_to_nothing(run, tmp_path, cells):
+    source = write(tmp_path / "$a^$.h5ad", cells, genes=["g"])
+    assert run("qc", source, "--json", "--plot", tmp_path / "qc.png")["total_counts"] == 0
+
+
+def test_labels_stay_text_in_a_spreadsheet(run, tmp_path):
+    labels = ["=1+1", "+1", "-1", "@a", 'plain, "quoted"']
+    run("qc", write(tmp_path / "a.h5ad", labels), "--out", tmp_path / "qc.csv")
+    with (tmp_path / "qc.csv").open(newline="") as file:
+        found = [row["cell"] for row in csv.DictReader(file)]
+    assert found == ["'=1+1", "'+1", "'-1", "'@a", 'plain, "quoted"']
+
+
+def test_labels_cannot_steer_the_terminal(run, tmp_path):
+    evil = "\x1b]0;title\x07\x9b2J\u202e"
+    source = write(tmp_path / f"{evil}.h5ad", [evil], uns={evil: 1}, obsm={evil: np.ones((1, 2))})
+    shown = "".join(run(command, source) for command in ("info", "validate", "qc"))
+    shown += run("info", source, "--group", evil, status=2)
+    assert r"\x1b]0;title" in shown
+    assert not set(shown) & set("\x1b\x07\x9b\u202e")
+
+
+def test_convert(run, tmp_path):
+    source, target = shutil.copy(EXAMPLE, tmp_path), tmp_path / "by_gene.h5ad"
+    assert "wrote" in run("convert", source, target, "--layout", "gene", "--compression", "none")
+    written = anndata.read_h5ad(target)
+    assert written.X.format == "csc"
+    assert (written.X != anndata.read_h5ad(EXAMPLE).X).nnz == 0
+    assert "--overwrite" in run("convert", source, target, status=2)
+    assert run("convert", source, target, "--overwrite", "--json")["target"] == str(target)
+
+
+def test_as_a_program():
+    command = [sys.executable, "-m", "cellxr", "info", str(EXAMPLE), "--json"]
+    assert json.loads(subprocess.check_output(command))["n_genes"] == 500
