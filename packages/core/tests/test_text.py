@@ -5,7 +5,6 @@ import gzip
 import io
 
 import pytest
-
 from cellxr import FormatError
 from cellxr.plugin import File, read_rows, read_text
 

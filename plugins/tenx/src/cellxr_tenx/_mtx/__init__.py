@@ -1,0 +1,1 @@
+"""MatrixMarket files with their label files."""

@@ -1,0 +1,144 @@
+"""The parser of entry lines.
+
+scipy's is not used: it reads 1.5 and 1e3 in an integer file as 1, passes over extra fields,
+and crashes the interpreter on a NUL byte.
+
+Every text given to these kernels ends in a line break. Each loop stops at one, which keeps all
+reads in bounds. Positions are unsigned to spare numba's test for negative indices.
+"""
+
+# ruff: noqa: SIM109 - numba turns `in` into a loop
+from __future__ import annotations
+
+import numpy as np
+from cellxr.plugin import kernel
+
+OK, BAD_FIELDS, BAD_INDEX = range(3)
+
+_TAB, _LF, _CR, _SPACE, _PERCENT, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E = b"\t\n\r %+-.09e"
+_LOWER_CASE = 0x20
+_ONE = np.uint64(1)
+#: Doubles hold these powers of ten, and integers up to 2^53, exactly. One product or quotient
+#: of the two is therefore rounded correctly.
+_POWERS = np.array([float(10**power) for power in range(23)])
+_EXACT = 1 << 53
+_SAFE_DIGITS = 15
+
+
+@kernel
+def count_lines(text: np.ndarray) -> int:
+    """The lines that are not empty."""
+    count = 0
+    for at in range(len(text) - 1):
+        this, following = text[at], text[at + 1]
+        count += ((following == _LF) | (following == _CR)) & (this != _LF) & (this != _CR)
+    return count
+
+
+@kernel
+def _decimal(text: np.ndarray, start: int, stop: int) -> tuple[float, bool]:
+    """The number in this range, and whether it could be worked out exactly."""
+    at = start + (text[start] == _MINUS or text[start] == _PLUS)
+    mantissa = exponent = digits = zeros = 0
+    is_fraction = False
+    while at < stop:
+        if _ZERO <= text[at] <= _NINE:
+            digits += 1
+            exponent -= is_fraction
+            zeros += 1  # held back, so that 1.000000000000000000 stays small
+            if text[at] != _ZERO:
+                for _ in range(zeros):
+                    if (mantissa := mantissa * 10) > _EXACT:
+                        return 0.0, False
+                mantissa, zeros = mantissa + text[at] - _ZERO, 0
+        elif text[at] == _POINT and not is_fraction:
+            is_fraction = True
+        else:
+            break
+        at += 1
+    if at < stop and text[at] | _LOWER_CASE == _E:
+        sign = -1 if text[at + 1] == _MINUS else 1
+        at += 1 + (text[at + 1] == _MINUS or text[at + 1] == _PLUS)
+        if not 0 < stop - at <= 3:
+            return 0.0, False
+        power = 0
+        while _ZERO <= text[at] <= _NINE:
+            power, at = power * 10 + text[at] - _ZERO, at + 1
+        exponent += sign * power
+    exponent += zeros
+    if at != stop or digits == 0 or mantissa > _EXACT or abs(exponent) >= len(_POWERS):
+        return 0.0, False
+    value = mantissa * _POWERS[exponent] if exponent >= 0 else mantissa / _POWERS[-exponent]
+    return -value if text[start] == _MINUS else value, True
+
+
+@kernel
+def parse_lines(
+    text: np.ndarray,
+    shape: tuple[int, int],
+    fields: tuple[int, int],
+    is_integer: bool,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    hard: np.ndarray,
+) -> tuple[int, int, int, int]:
+    """Fill the three arrays, which have room for `count_lines(text)` entries.
+
+    A line holds the fields `range(*fields)` of row, column and value. A value that is not plain
+    is left to the caller: `hard` gets its entry's number and where it starts and stops.
+    Returns a status, the entries and hard values found, and the position reached.
+    """
+    at, size = np.uint64(0), np.uint64(len(text))
+    found = n_hard = 0
+    while at < size:
+        field, byte = fields[0], text[at]
+        if byte == _PERCENT:
+            while byte != _LF and byte != _CR:
+                at += _ONE
+                byte = text[at]
+        while True:
+            while byte == _SPACE or byte == _TAB:
+                at += _ONE
+                byte = text[at]
+            if byte == _LF or byte == _CR:
+                break
+            if field == fields[1]:
+                return BAD_FIELDS, found, n_hard, np.int64(at)
+            start, number = at, 0
+            while _ZERO <= byte <= _NINE:
+                number = number * 10 + (byte - _ZERO)
+                at += _ONE
+                byte = text[at]
+            is_plain = byte == _SPACE or byte == _LF or byte == _TAB or byte == _CR
+            if is_plain and at - start <= _SAFE_DIGITS:
+                if field == 2:
+                    values[found] = number
+            else:
+                while byte != _SPACE and byte != _LF and byte != _TAB and byte != _CR:
+                    at += _ONE
+                    byte = text[at]
+                value, is_exact = _decimal(text, np.int64(start), np.int64(at))
+                is_whole = is_exact and abs(value) < 1e15 and value == np.floor(value)
+                if field < 2:
+                    number = int(value) if is_whole else 0
+                elif is_whole or (is_exact and not is_integer):
+                    values[found] = value
+                else:
+                    hard[n_hard, 0], hard[n_hard, 1], hard[n_hard, 2] = found, start, at
+                    n_hard += 1
+            if field == 0:
+                if not 0 < number <= shape[0]:
+                    return BAD_INDEX, found, n_hard, np.int64(start)
+                rows[found] = number - 1
+            elif field == 1:
+                if not 0 < number <= shape[1]:
+                    return BAD_INDEX, found, n_hard, np.int64(start)
+                columns[found] = number - 1
+            field += 1
+        if field == fields[1]:
+            found += 1
+        elif field != fields[0]:
+            return BAD_FIELDS, found, n_hard, np.int64(at)
+        at += _ONE
+    return OK, found, n_hard, np.int64(at)

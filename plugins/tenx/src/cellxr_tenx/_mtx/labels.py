@@ -1,0 +1,128 @@
+"""What the columns of the barcode and feature files mean."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cellxr_tenx._mtx.tables import Table, simplified
+
+Column = list[str]
+
+_FEATURES = ("gene_id", "gene_symbol", "feature_type")
+_INTERVAL = ("chromosome", "start", "end")
+#: STAR's SJ.out.tab.
+_JUNCTION = (
+    *_INTERVAL,
+    "strand",
+    "intron_motif",
+    "annotated",
+    "unique_reads",
+    "multimapping_reads",
+    "max_overhang",
+)
+_HEADINGS = {
+    "gene_id": re.compile(r"(ensembl)?(gene|feature)?ids?|ensembl"),
+    "gene_symbol": re.compile(r"(gene|feature)?(names?|symbols?)"),
+    "feature_type": re.compile(r"(feature)?types?"),
+}
+_ENSEMBL_ID = re.compile(r"ENS[A-Z]*[GT]\d{6,}")
+_INTEGER = re.compile(r"-?\d{1,18}")
+
+
+class Axis(NamedTuple):
+    labels: Column | int
+    columns: dict[str, Any]
+    index_name: str | None = None
+
+
+def cell_axis(table: Table, length: int) -> Axis:
+    headings, columns = table.columns(length)
+    index = next((n for n, h in enumerate(headings) if "barcode" in h.lower()), 0)
+    named = _named(headings, columns)
+    return Axis(named.pop(list(named)[index]), named)
+
+
+def gene_axis(table: Table, length: int, symbols: Table | None, *, holds_ids: bool) -> Axis:
+    """`symbols` and `holds_ids` are for kallisto, which lists ids and symbols in two files."""
+    headings, columns = table.columns(length)
+    if length and len(columns) >= 3 and _are_integers(columns[1]) and _are_integers(columns[2]):
+        named = _intervals(headings, columns)
+    else:
+        named = _features(headings, columns, holds_ids)
+    if symbols is not None:
+        named["gene_symbol"] = symbols.columns(length)[1][0]
+    if "feature_type" in named:
+        named["feature_type"] = pd.Categorical([kind or None for kind in named["feature_type"]])
+    if "gene_symbol" in named:
+        pairs = zip(named["gene_symbol"], named.get("gene_id", named["gene_symbol"]), strict=True)
+        return Axis([symbol or gene_id for symbol, gene_id in pairs], named, "gene_symbol")
+    if "gene_id" in named:
+        return Axis(named["gene_id"], named, "gene_id")
+    return Axis(named.pop(next(iter(named))), named)
+
+
+def _features(headings: list[str], columns: list[Column], holds_ids: bool) -> dict[str, Any]:
+    names = [_standard_name(heading) for heading in headings]
+    if len(columns) == 1:
+        # Nothing else says whether a lone column holds ids or symbols.
+        looks_like_ids = 2 * sum(map(bool, map(_ENSEMBL_ID.search, columns[0]))) > len(columns[0])
+        is_id = holds_ids or looks_like_ids
+        return _named([names[0] or ("gene_id" if is_id else "")], columns)
+    for number, name in enumerate(_FEATURES[: len(columns)]):
+        is_free = not names[number] and name not in names
+        # A header is believed: its third column need not be the feature type.
+        if is_free and (number == 0 or not _is_name(headings[number])):
+            names[number] = name
+    has_interval = len(columns) == 6 and not any(map(_is_name, headings[3:]))
+    if has_interval and _are_integers([f for column in columns[4:] for f in column if f]):
+        named = _named([*names[:3], *_INTERVAL], columns)
+        named["interval"] = [
+            f"{name}:{start}-{end}" if name else "NA"
+            for name, start, end in zip(*columns[3:], strict=True)
+        ]
+        return named | {name: _integers(named[name]) for name in _INTERVAL[1:]}
+    return _named([name or heading for name, heading in zip(names, headings, strict=True)], columns)
+
+
+def _intervals(headings: list[str], columns: list[Column]) -> dict[str, Any]:
+    """ATAC peaks or splice junctions, called as Cell Ranger's HDF5 files call peaks."""
+    ids = [f"{name}:{start}-{end}" for name, start, end in zip(*columns[:3], strict=True)]
+    is_junction = len(columns) == len(_JUNCTION) and all(map(_are_integers, columns[3:]))
+    names = _JUNCTION if is_junction else _INTERVAL
+    named = _named([*names, *headings[len(names) :]], columns)
+    named |= {name: _integers(named[name]) for name in names[1:]}
+    if is_junction:
+        return {"gene_id": ids, **named}
+    return {"gene_id": ids, "gene_symbol": ids, "feature_type": ["Peaks"] * len(ids), **named}
+
+
+def _standard_name(heading: str) -> str:
+    return next((n for n, rule in _HEADINGS.items() if rule.fullmatch(simplified(heading))), "")
+
+
+def _is_name(heading: str) -> bool:
+    return not re.fullmatch(r"[vx]?\d*|genes?|features?", simplified(heading))
+
+
+def _named(names: list[str], columns: list[Column]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for number, (name, column) in enumerate(zip(names, columns, strict=True), 1):
+        name = name or f"column_{number}"
+        while name in named:
+            name += f"_{number}"
+        named[name] = column
+    return named
+
+
+def _are_integers(column: Column) -> bool:
+    return all(map(_INTEGER.fullmatch, column))
+
+
+def _integers(column: Column) -> Any:
+    if all(column):
+        return np.array(list(map(int, column)), np.int64)
+    return pd.array([int(field) if field else None for field in column], "Int64")

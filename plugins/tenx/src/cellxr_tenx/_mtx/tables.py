@@ -1,0 +1,95 @@
+"""A label file as columns of text, with or without a header row."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from operator import itemgetter
+
+from cellxr import FormatError
+from cellxr.plugin import File, read_rows, warn
+
+MAX_COLUMNS = 1000
+
+_HEADING = re.compile(
+    r"(cell)?(barcodes?|ids?|names?)|cells?|index|(obs|var|row|col)names?"
+    r"|(ensembl)?(genes?|features?|peaks?)(ids?|names?|symbols?|types?)?"
+    r"|symbols?|ensembl(id)?|chr(om|omosome)?|seqnames"
+)
+#: What R and pandas call a column that has no name. A real label could be any of these.
+_PLACEHOLDER = re.compile(r"|x|v?\d|unnamed0")
+_IDENTIFIER = re.compile(r"[ACGTN]{8}|ENS[A-Z]*\d")
+
+
+def simplified(heading: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", heading.lower())
+
+
+@dataclass(frozen=True)
+class Table:
+    label: str
+    rows: list[tuple[str, ...]]
+
+    @classmethod
+    def read(cls, file: File) -> Table:
+        rows = read_rows(file)
+        start = 0
+        # BED files start with comments. A one-word line such as "#1" may be a label.
+        while start < len(rows) and _is_preamble(rows[start]):
+            start += 1
+        return cls(file.label, rows[start:] if start else rows)
+
+    @property
+    def _has_heading(self) -> bool:
+        return bool(self.rows) and any(_HEADING.fullmatch(simplified(f)) for f in self.rows[0][:2])
+
+    @property
+    def _may_have_heading(self) -> bool:
+        if not self.rows:
+            return False
+        first, following = self.rows[0], self.rows[1:20]
+        is_odd_one = not _IDENTIFIER.search(first[0]) and all(
+            _IDENTIFIER.search(row[0]) for row in following
+        )
+        is_placeholder = all(_PLACEHOLDER.fullmatch(simplified(field)) for field in first)
+        is_numbering = first[0].isdigit() and all(row[0].isdigit() for row in following)
+        return (is_placeholder and not is_numbering) or (is_odd_one and bool(following))
+
+    @property
+    def count(self) -> int:
+        """The labels, if a first row that is only perhaps a header is one of them."""
+        return len(self.rows) - self._has_heading
+
+    def fits(self, length: int) -> bool:
+        return self.count == length or (len(self.rows) == length + 1 and self._may_have_heading)
+
+    def columns(self, length: int) -> tuple[list[str], list[list[str]]]:
+        """The headings, which may be empty, and the columns of a table that fits `length`."""
+        has_heading = len(self.rows) > length
+        rows = self.rows[1:] if has_heading else self.rows
+        widths = set(map(len, rows)) or {1}
+        width = max(widths)
+        if width > MAX_COLUMNS:
+            raise FormatError(f"has {width:,} columns: it is not a label file", file=self.label)
+        if len(widths) > 1:
+            warn(self.label, "", f"rows have {min(widths)} to {width} fields; the rest are empty")
+            rows = [row + ("",) * (width - len(row)) for row in rows]
+        columns = [list(map(str.strip, map(itemgetter(n), rows))) for n in range(width)]
+        headings = [field.strip() for field in self.rows[0]] if has_heading else []
+        if has_heading and len(headings) == width - 1:  # R gives row names no heading
+            headings.insert(0, "")
+        headings = (headings + [""] * width)[:width]
+        while len(columns) > 1 and not headings[-1] and not any(columns[-1]) and rows:
+            del headings[-1], columns[-1]
+        if has_heading and len(columns) > 1 and not headings[0] and _counts_rows(columns[0]):
+            del headings[0], columns[0]
+        return headings, columns
+
+
+def _is_preamble(row: tuple[str, ...]) -> bool:
+    return len(row) == 1 and (row[0] == "#" or row[0].startswith(("# ", "##", "track ")))
+
+
+def _counts_rows(column: list[str]) -> bool:
+    start = int(column[:1] == ["1"])
+    return all(field == str(number) for number, field in enumerate(column, start))
