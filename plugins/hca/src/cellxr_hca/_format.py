@@ -60,7 +60,8 @@ def _check_meaning(folder: Folder, report: Report) -> None:
 
     store = open_store(folder)
     for axis in AXES:
-        for label, count in Counter(identifiers(store, axis).load()).most_common(1):
+        counts: Counter[str] = Counter(identifiers(store, axis).load())
+        for label, count in counts.most_common(1):
             if count > 1:
                 report.warning(f"{axis}_id", f"should be unique, but has {label!r} {count} times")
     report_copied_counts(store, report)

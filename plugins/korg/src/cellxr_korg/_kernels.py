@@ -12,7 +12,7 @@ from cellxr.plugin import kernel
 
 def frozen(values: np.ndarray, dtype: type[np.integer]) -> np.ndarray:
     """A read-only, aligned and contiguous view, or copy if it must be."""
-    view = np.require(values, dtype, "CA").view()
+    view = np.require(values, dtype, ["C", "A"]).view()
     view.flags.writeable = False
     return view
 

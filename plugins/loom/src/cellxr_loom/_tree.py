@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from cellxr import FormatError
 from cellxr.plugin import Group, StoredArray, skipping
+
+#: Groups that link to one another many times over can describe a tree of any size.
+MAX_NESTED_GROUPS = 1000
 
 
 def members_of(root: Group, name: str) -> dict[str, Group | StoredArray]:
@@ -15,10 +19,13 @@ def members_of(root: Group, name: str) -> dict[str, Group | StoredArray]:
 
 def arrays_in(root: Group, path: str) -> dict[str, StoredArray]:
     """By name. A slash in a name made HDF5 nest it in groups, and is put back."""
-    arrays = {}
-    for name, member in members_of(root, path).items():
-        if isinstance(member, Group):
-            arrays |= {f"{name}/{k}": v for k, v in arrays_in(root, f"{path}/{name}").items()}
-        else:
-            arrays[name] = member
+    arrays, prefixes = {}, [""]
+    for prefix in prefixes:  # grows as groups are found
+        for name, member in members_of(root, f"{path}/{prefix}".rstrip("/")).items():
+            if isinstance(member, Group):
+                prefixes.append(f"{prefix}{name}/")
+            else:
+                arrays[prefix + name] = member
+        if len(prefixes) > MAX_NESTED_GROUPS:
+            raise FormatError(f"holds over {MAX_NESTED_GROUPS:,} nested groups", element=path)
     return arrays
