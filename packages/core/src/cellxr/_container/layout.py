@@ -80,7 +80,7 @@ class ChunkGrid:
         return tuple(axis.runs(i) for axis, i in parts), tuple(axis.target(i) for axis, i in parts)
 
     def fill(self, out: np.ndarray, number: int, value: Any) -> None:
-        out[tuple(axis.target(i) for axis, i in self._per_axis(number))] = value
+        out[*(axis.target(i) for axis, i in self._per_axis(number)), ...] = value
 
     def copier(self, out: np.ndarray) -> Callable[[int, np.ndarray], None]:
         """A function that copies the selected values of a decoded chunk into `out`."""
@@ -95,7 +95,8 @@ class ChunkGrid:
         def copy(number: int, chunk: np.ndarray) -> None:
             parts = self._per_axis(number)
             values = take(chunk, [axis.source(i) for axis, i in parts])
-            out[tuple(axis.target(i) for axis, i in parts)] = values
+            # Without the ellipsis, a chunk of text with no axes would itself become the item.
+            out[*(axis.target(i) for axis, i in parts), ...] = values
 
         return copy
 
