@@ -18,8 +18,12 @@ S3FS_SETTINGS = {
     "no cache": {"cache_type": "none"},
 }
 
-_ENGINES = {"kira-organelle.bin": "korg", "hca.zarr": "hca-zarr", "mtx-plain": "mtx"}
-_ENGINES["mtx-gzip"] = "mtx"
+_ENGINES = {
+    "kira-organelle.bin": "korg",
+    "hca.zarr": "hca-zarr",
+    "mtx-plain": "mtx",
+    "mtx-gzip": "mtx",
+}
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ import sys
 
 import pytest
 
+from support.installs import ENGINES
+
 HEAVY = ["h5py", "numba", "s3fs", "scipy", "zarr"]
-ENGINES = {"anndata", "cellxr", "hca-zarr", "kana", "korg", "loom", "mtx", "rds", "tenx-h5"}
 
 # Only our entry points run between the two looks at sys.modules. list_engines() comes last,
 # since other packages' backends may import what they like.

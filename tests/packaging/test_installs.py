@@ -5,12 +5,11 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support.installs import PROJECT, run
+from support.installs import ENGINES, PROJECT, run
 
 pytestmark = [pytest.mark.packaging, pytest.mark.timeout(900)]
 
 EXAMPLE = PROJECT / "examples" / "synthetic.h5ad"
-EVERY_ENGINE = {"anndata", "cellxr", "hca-zarr", "kana", "korg", "loom", "mtx", "rds", "tenx-h5"}
 
 READ_EXAMPLE = """
 import json, sys
@@ -58,12 +57,12 @@ def repository(tmp_path):
 def test_pip_installs_from_git(venv, repository):
     venv.install("pip")
     venv.run("pip", "install", "--no-compile", f"git+{repository.as_uri()}")
-    check_example(venv, EVERY_ENGINE)
+    check_example(venv, ENGINES)
 
 
 def test_bundle_built_from_its_sdist(venv, bundle_wheel):
     venv.install(bundle_wheel)
-    check_example(venv, EVERY_ENGINE)
+    check_example(venv, ENGINES)
 
 
 def test_core_with_one_plugin(venv, member_wheels):
@@ -73,4 +72,4 @@ def test_core_with_one_plugin(venv, member_wheels):
 
 def test_editable_bundle(venv):
     venv.install("--editable", PROJECT)
-    check_example(venv, EVERY_ENGINE, code_folder=PROJECT)
+    check_example(venv, ENGINES, code_folder=PROJECT)

@@ -5,7 +5,8 @@ import os
 from dataclasses import dataclass, field
 from pathlib import Path
 
-PROJECT = Path(__file__).resolve().parents[2]
+from support.installs import PROJECT
+
 CORPUS = Path(os.environ.get("CELLXR_CORPUS", PROJECT.parent / "shared" / "corpus"))
 
 

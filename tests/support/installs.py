@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parents[2]
+ENGINES = {"anndata", "cellxr", "hca-zarr", "kana", "korg", "loom", "mtx", "rds", "tenx-h5"}
 
 
 def run(*command, cwd):
