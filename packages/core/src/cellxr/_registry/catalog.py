@@ -9,6 +9,7 @@ from cellxr._base.errors import UsageError, blaming
 from cellxr._base.report import skipping
 from cellxr._model.content import Content
 from cellxr._registry.discovery import find_datasets, short_names
+from cellxr._registry.format import with_storage_options
 from cellxr._registry.handle import Handle, Origin
 from cellxr._source.source import Source
 
@@ -25,12 +26,14 @@ class Catalog:
         location: Location | None,
         format: str | None,
         options: Mapping[str, Any],
+        storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.label = source.label
         with blaming(source.label):
             self.found = find_datasets(source, format)
         self._names = short_names(self.found)
         self._location, self._options = location, options
+        self._storage_options = storage_options
         self._origins: dict[int, Origin] = {}
 
     @classmethod
@@ -46,12 +49,15 @@ class Catalog:
         location = location_of(given, storage_options)
         with blaming(location.place.label):
             source = location.source()
-        return cls(source, location, None if format == "cellxr" else format, options or {})
+        forced = None if format == "cellxr" else format
+        return cls(source, location, forced, options or {}, storage_options)
 
     def _tops(self, number: int) -> dict[str, Handle]:
         """The datasets that one file or folder holds, by their names within it."""
         if number not in self._origins:
-            self._origins[number] = Origin.of(self._location, self.found[number], self._options)
+            found = self.found[number]
+            options = with_storage_options(found.format, self._options, self._storage_options)
+            self._origins[number] = Origin.of(self._location, found, options)
         origin = self._origins[number]
         names = [""] if isinstance(origin.contents, Content) else list(origin.contents)
         return {name: Handle(origin, (name,)) for name in names}

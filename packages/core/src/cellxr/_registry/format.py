@@ -12,6 +12,8 @@ from cellxr._base.report import Report
 from cellxr._model.content import Contents
 from cellxr._source.source import Source
 
+_STORAGE = "storage_options"
+
 
 class Format(ABC):
     """Decodes one format. It keeps no state, and is pickled with the datasets that it opens."""
@@ -35,6 +37,7 @@ class Format(ABC):
         """Describe the dataset, or several by name, without reading matrix values.
 
         Further keyword-only arguments with defaults become the format's own options.
+        One called `storage_options` gets the user's, for sources that this one links to.
         """
 
     def validate(self, source: Source, report: Report, **options: Any) -> None:
@@ -49,7 +52,14 @@ class Format(ABC):
 
 def keywords_of(function: Callable[..., Any]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != _STORAGE]
+
+
+def with_storage_options(
+    format: Format, options: Mapping[str, Any], storage_options: Mapping[str, Any] | None
+) -> Mapping[str, Any]:
+    is_wanted = storage_options and _STORAGE in inspect.signature(format.open).parameters
+    return {**options, _STORAGE: storage_options} if is_wanted else options
 
 
 class UnknownKeywordError(UsageError, TypeError):
@@ -58,7 +68,7 @@ class UnknownKeywordError(UsageError, TypeError):
 
 def check_options(format: Format, options: Mapping[str, Any]) -> None:
     known = keywords_of(format.open)
-    if unknown := [name for name in options if name not in known]:
+    if unknown := [name for name in options if name not in (*known, _STORAGE)]:
         accepted = ", ".join([*known, "storage_options", "group", "gene_index", "sparse"])
         problem = f"the {format.name} format has no keyword {unknown[0]!r}"
         raise UnknownKeywordError(problem, remedy=f"It takes {accepted}.")

@@ -9,7 +9,7 @@ from cellxr._base.errors import FormatError
 from cellxr._base.report import Report, collecting
 from cellxr._registry.catalog import Catalog
 from cellxr._registry.discovery import Found, short_names
-from cellxr._registry.format import check_options
+from cellxr._registry.format import check_options, with_storage_options
 
 
 def validate(
@@ -45,7 +45,8 @@ def validate(
     report.format = ", ".join(sorted({found.format.name for found in catalog.found}))
     for name, found in zip(short_names(catalog.found), catalog.found, strict=True):
         if chosen in (None, found.source.label):
-            for finding in _check(found, options).findings:
+            own = with_storage_options(found.format, options, storage_options)
+            for finding in _check(found, own).findings:
                 element = "/".join(filter(None, (name, finding.element)))
                 report._add(finding.severity, element, finding.message)
     return report
