@@ -5,6 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cellxr import _accessor  # noqa: F401  (registers Dataset.cellxr)
 from cellxr._api import formats, open_dataset
 from cellxr._base.errors import CellxrError, CellxrWarning, FormatError
 from cellxr._base.report import Finding, Report

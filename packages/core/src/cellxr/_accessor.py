@@ -1,0 +1,78 @@
+"""`Dataset.cellxr`. xarray imports this for all its users, so the work is imported on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import xarray as xr
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+@xr.register_dataset_accessor("cellxr")
+class CellxrAccessor:
+    """Single-cell operations on a Dataset of cells by genes."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def qc(self, mito: Any = None, *, layer: Hashable | None = None) -> xr.Dataset:
+        """Quality metrics, as scanpy defines them, from one pass in bounded memory.
+
+        Args:
+            mito: Which genes are mitochondrial: a boolean mask, or the name of one. By default,
+                those whose symbol starts with ``MT-`` in any letter case.
+            layer: The variable to read in place of ``X``.
+
+        Returns:
+            ``total_counts``, ``n_genes_by_counts`` and ``pct_counts_mt`` per cell;
+            ``gene_total_counts``, ``n_cells_by_counts`` and ``mean_counts`` per gene.
+        """
+        from cellxr._compute.qc import qc
+
+        return qc(self._dataset, mito, layer)
+
+    def aggregate(
+        self,
+        by: Any,
+        func: Literal["sum", "mean", "var", "count_nonzero"] = "sum",
+        *,
+        layer: Hashable | None = None,
+    ) -> xr.DataArray:
+        """One row for each group of cells, from one pass in bounded memory.
+
+        Args:
+            by: A label for each cell, or the name of a per-cell variable. Cells whose label is
+                missing are left out.
+            func: What to compute. ``"var"`` divides by n - 1, as scanpy does.
+            layer: The variable to read in place of ``X``.
+        """
+        from cellxr._compute.aggregate import aggregate
+
+        return aggregate(self._dataset, by, func, layer)
+
+    def chunk(
+        self,
+        chunks: Mapping[Hashable, Any] | None = None,
+        *,
+        block_bytes: int | str = "64MiB",
+        **chunks_by_dim: Any,
+    ) -> xr.Dataset:
+        """The dataset with dask arrays, in which the blocks of a sparse matrix stay sparse.
+
+        Args:
+            chunks: By dimension, as a mapping or as keywords: a length, all the lengths, or -1
+                for the whole axis. By default each array is cut along the axis it is stored by.
+            block_bytes: About how much memory a loaded block takes, if `chunks` is not given.
+        """
+        from cellxr._compute.chunking import chunk
+
+        return chunk(self._dataset, {**(chunks or {}), **chunks_by_dim}, block_bytes)
+
+    def to_anndata(self) -> AnnData:
+        """Load the dataset into an `anndata.AnnData`, with the source's `uns` and `raw`."""
+        from cellxr._compute.handover import to_anndata
+
+        return to_anndata(self._dataset)
