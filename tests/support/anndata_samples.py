@@ -5,11 +5,12 @@ import zipfile
 from collections.abc import Mapping
 
 import anndata as ad
+import cellxr
+import h5py
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-
-import cellxr
+import zarr
 from cellxr.plugin import Array, Source, open_content
 
 CONTAINERS = ("h5ad", "h5ad-gzip", "zarr2", "zarr3", "zarr3-sharded", "zarr2-zip", "zarr3-zip")
@@ -52,18 +53,16 @@ def write_h5ad(path, adata=None, **options):
     return path
 
 
-def write_zarr(path, adata=None, *, version=3, sharded=False):
-    """Write `adata`, or the sample, as a consolidated store, and return the path."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        with ad.settings.override(allow_write_nullable_strings=True, auto_shard_zarr_v3=False):
-            ad.settings.zarr_write_format, before = version, ad.settings.zarr_write_format
-            try:
-                with ad.settings.override(auto_shard_zarr_v3=sharded):
-                    adata = sample_anndata() if adata is None else adata
-                    ad.io.write_zarr(path, adata, convert_strings_to_categoricals=False)
-            finally:
-                ad.settings.zarr_write_format = before
+def write_zarr(path, adata=None, *, version=3, sharded=False, consolidated=True):
+    """Write `adata`, or the sample, and return the path."""
+    adata = sample_anndata() if adata is None else adata
+    settings = {"allow_write_nullable_strings": True, "auto_shard_zarr_v3": sharded}
+    if hasattr(ad.settings, "zarr_write_format"):
+        settings["zarr_write_format"] = version
+    with warnings.catch_warnings(action="ignore"), ad.settings.override(**settings):
+        ad.io.write_elem(zarr.open_group(path, mode="w", zarr_format=version), "/", adata)
+        if consolidated:
+            zarr.consolidate_metadata(path)
     return path
 
 
@@ -167,3 +166,36 @@ def _assert_same_array(found, expected, where):
     if not expected.dtype.names:
         expected = expected.astype(object) if expected.dtype.kind in "UT" else expected
         np.testing.assert_array_equal(found, expected, where, strict=True)
+
+
+def put(group, name, value, kind=None, version=None, **attrs):
+    """Store an array, or a dict of them as a group, in h5py or zarr, with exactly these marks."""
+    if name in group:
+        del group[name]
+    if isinstance(value, dict):
+        node = group.create_group(name)
+        for key, inner in value.items():
+            put(node, key, inner)
+    elif not isinstance(group, h5py.Group):
+        values = np.asarray(value)
+        dtype = str if values.dtype.kind == "U" else values.dtype
+        node = group.create_array(name, shape=values.shape, dtype=dtype)
+        node[...] = values
+    elif np.asarray(value).dtype.kind == "U":
+        node = group.create_dataset(name, data=np.asarray(value, object), dtype=h5py.string_dtype())
+    else:
+        node = group.create_dataset(name, data=value)
+    marks = {"encoding-type": kind, "encoding-version": version, **attrs}
+    node.attrs.update({key: mark for key, mark in marks.items() if mark is not None})
+    return node
+
+
+def put_column(frame, name, *args, **attrs):
+    """`put`, and list the element among a data frame's columns."""
+    frame.attrs["column-order"] = [*frame.attrs["column-order"], name]
+    return put(frame, name, *args, **attrs)
+
+
+def values_of(variable):
+    """A column as a list, with None for what is missing."""
+    return [None if pd.isna(value) else value for value in variable.to_series().tolist()]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from cellxr.plugin import Backend, Format, hookimpl
+from cellxr.plugin import Backend, Format, Writer, hookimpl
 
 __all__ = ["AnnDataBackend"]
 
@@ -23,3 +23,12 @@ def cellxr_register_formats(register: Callable[[Format], None]) -> None:
     from cellxr_anndata._format import AnnDataFormat
 
     register(AnnDataFormat())
+
+
+@hookimpl
+def cellxr_register_writers(register: Callable[[Writer], None]) -> None:
+    """Offer the writers to cellxr."""
+    from cellxr_anndata._write import H5adWriter, ZarrWriter
+
+    register(H5adWriter())
+    register(ZarrWriter())

@@ -41,7 +41,8 @@ def read_array(node: Node) -> Array:
 def read_labels(node: Node) -> Array:
     """An index. Its text is spared the way through a pandas string array."""
     if isinstance(node, Group) and kind_of(node) == "nullable-string-array":
-        return _columns.nullable_text(*_parts(node, "values", "mask"), np.dtype(object), node.name)
+        values, mask = _parts(node, "values", "mask")
+        return _columns.nullable_text(values, mask, np.dtype(object), node.name)
     return read_array(node)
 
 

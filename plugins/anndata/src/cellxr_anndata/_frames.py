@@ -47,7 +47,7 @@ class FrameKeys:
     columns: dict[str, str]
 
 
-def read_frame(group: Group) -> Frame:
+def read_frame(group: Group, read_index: Callable[[Node], Array] = read_labels) -> Frame:
     keys = frame_keys(group)
     column = _old_column if version_of(group) in (None, "0.1.0") else _column
 
@@ -55,7 +55,7 @@ def read_frame(group: Group) -> Frame:
         if keys.index is None:
             return int(np.ravel(required_attribute(group, "df:shape"))[0])
         node = child(group, keys.index)
-        return read_labels(node) if is_marked(node) else column(group, keys.index)
+        return read_index(node) if is_marked(node) else column(group, keys.index)
 
     columns: dict[str, Callable[[], Array]] = {
         name: partial(column, group, key) for name, key in keys.columns.items()

@@ -52,7 +52,7 @@ def _scalar(node: StoredArray) -> Any:
 
 
 def _data_frame(group: Group) -> pd.DataFrame:
-    frame = read_frame(group)
+    frame = read_frame(group, read_array)
     labels = frame.index()
     index = pd.RangeIndex(labels) if isinstance(labels, int) else pd.Index(labels.load())
 

@@ -1,0 +1,56 @@
+"""Files from the real writers, element by element."""
+
+import zipfile
+from operator import attrgetter
+
+import cellxr
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support.anndata_samples import assert_reads_as, read_reference, read_uns
+from support.corpus import load_cases
+
+FILES = sorted({case.source.name for case in load_cases() if case.engine == "anndata"})
+#: anndata misreads the files of R, and its older releases cannot read the newest layouts.
+COMPARABLE = [n for n in FILES if not n.startswith(("r_", "ad014", "ad013.zarr", "scanpy"))]
+
+pytestmark = pytest.mark.filterwarnings("error::cellxr.CellxrWarning")
+
+
+def reference(path):
+    """Before 0.13, anndata ignores the attribute that says how text is missing."""
+    adata = read_reference(path)
+    if path.name == "ad013.h5ad":
+        with h5py.File(path) as file:
+            for axis in ("obs", "var", "raw/var"):
+                frame = attrgetter(axis.replace("/", "."))(adata)
+                for name in frame:
+                    if file[axis][name].attrs.get("na-value") == "NaN":
+                        frame[name] = frame[name].astype(pd.StringDtype(na_value=np.nan))
+        table = adata.uns["df"]
+        table.index = table.index.astype(pd.StringDtype(na_value=np.nan))
+    return adata
+
+
+@pytest.mark.parametrize("name", COMPARABLE)
+def test_equals_anndata(corpus, tmp_path, name):
+    pytest.importorskip("hdf5plugin")
+    path = unpacked = corpus / "anndata" / name
+    if path.suffix == ".zip":
+        zipfile.ZipFile(path).extractall(unpacked := tmp_path / "store")
+    assert_reads_as(path, reference(unpacked))
+
+
+def test_zarr_3_equals_its_hdf5_twin(corpus):
+    expected = reference(corpus / "anndata/ad013.h5ad")
+    assert_reads_as(corpus / "anndata/ad013.zarr.zip", expected)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_is_valid_and_opens_as_a_tree(corpus, name):
+    path = corpus / "anndata" / name
+    assert cellxr.validate(path).findings == []
+    with xr.open_datatree(path, engine="anndata") as tree:
+        assert ("uns" in tree.children) == bool(read_uns(path))
