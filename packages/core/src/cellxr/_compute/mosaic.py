@@ -133,12 +133,12 @@ class Mosaic(Array):
         pieces = [Piece(p.lazy.transpose((1, 0)), p.places[::-1]) for p in self.pieces]
         return Mosaic(pieces, self.shape[::-1], self.dtype)
 
-    @property
+    @cached_property
     def is_sparse(self) -> bool:  # type: ignore[override]
         elements = [piece.lazy.element for piece in self.pieces]
         return any(e.sparse is not False and e.array().is_sparse for e in elements)
 
-    @property
+    @cached_property
     def scan_axis(self) -> int:  # type: ignore[override]
         """That of the pieces. If they disagree, the axis along which they were joined."""
         axes = {piece.view().scan_axis for piece in self.pieces}
@@ -236,11 +236,7 @@ class Mosaic(Array):
     def __dask_tokenize__(self) -> object:
         from dask.base import tokenize
 
-        parts = [
-            (p.lazy.element.handle, *p.lazy.element.address, p.lazy.element.sparse)
-            + (p.lazy.key, p.lazy.order, p.places)
-            for p in self.pieces
-        ]
+        parts = [(vars(p.lazy.element), p.lazy.key, p.lazy.order, p.places) for p in self.pieces]
         return tokenize(parts, self.shape, self.dtype)
 
 
