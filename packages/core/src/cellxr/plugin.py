@@ -5,13 +5,14 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cellxr._base.errors import TruncatedError
+from cellxr._base.errors import TruncatedError, UsageError
 from cellxr._base.kernels import kernel
 from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently, parallel_map
 from cellxr._container.array import Array
 from cellxr._container.flat import FlatArray
 from cellxr._container.memory import DeferredArray, as_array
+from cellxr._container.rows import stream_rows
 from cellxr._container.runs import Runs
 from cellxr._container.sparse_matrix import CompressedMatrix
 from cellxr._container.text import read_rows, read_text
@@ -22,7 +23,7 @@ from cellxr._registry.catalog import open_content
 from cellxr._registry.format import Format
 from cellxr._registry.hooks import API_VERSION, hookimpl, require_api
 from cellxr._registry.plugins import register_plugin, unregister_plugin
-from cellxr._registry.writer import Writer
+from cellxr._registry.writer import Output, Writer
 from cellxr._source.file import File
 from cellxr._source.folder import Folder
 from cellxr._source.source import Source
@@ -44,10 +45,12 @@ __all__ = [
     "Folder",
     "Format",
     "Group",
+    "Output",
     "Runs",
     "Source",
     "StoredArray",
     "TruncatedError",
+    "UsageError",
     "Writer",
     "as_array",
     "combine",
@@ -65,6 +68,7 @@ __all__ = [
     "register_plugin",
     "require_api",
     "skipping",
+    "stream_rows",
     "unregister_plugin",
     "warn",
 ]

@@ -65,7 +65,7 @@ class FormatError(CellxrError, ValueError):
 
 
 class UsageError(CellxrError, ValueError):
-    """An argument does not fit the source."""
+    """An argument does not fit the source. The command line exits with status 2."""
 
 
 class SourceError(CellxrError, OSError):
