@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.core.extension_array import PandasExtensionArray
 
 from cellxr._base.errors import CellxrError, UsageError
 from cellxr._model.elements import DIMS
@@ -74,7 +75,8 @@ def column_values(variable: xr.Variable) -> Any:
     """One dimension's values, as a NumPy array or a pandas one."""
     if isinstance(variable.dtype, np.dtype):
         return variable.values
-    return pd.array(xr.DataArray(variable).to_series().array, copy=False)
+    values = variable.data
+    return values.array if isinstance(values, PandasExtensionArray) else values
 
 
 def values_along(dataset: xr.Dataset, dim: str, given: Any, argument: str) -> pd.Series:
