@@ -1,7 +1,6 @@
 """Files from the real writers, element by element."""
 
 import zipfile
-from operator import attrgetter
 
 import cellxr
 import h5py
@@ -23,14 +22,14 @@ def reference(path):
     """Before 0.13, anndata ignores the attribute that says how text is missing."""
     adata = read_reference(path)
     if path.name == "ad013.h5ad":
+        text, table = pd.StringDtype(na_value=np.nan), adata.uns["df"]
+        table.index = table.index.astype(text)
+        frames = {"obs": adata.obs, "var": adata.var, "raw/var": adata.raw.var, "uns/df": table}
         with h5py.File(path) as file:
-            for axis in ("obs", "var", "raw/var"):
-                frame = attrgetter(axis.replace("/", "."))(adata)
+            for where, frame in frames.items():
                 for name in frame:
-                    if file[axis][name].attrs.get("na-value") == "NaN":
-                        frame[name] = frame[name].astype(pd.StringDtype(na_value=np.nan))
-        table = adata.uns["df"]
-        table.index = table.index.astype(pd.StringDtype(na_value=np.nan))
+                    if file[where][name].attrs.get("na-value") == "NaN":
+                        frame[name] = frame[name].astype(text)
     return adata
 
 
