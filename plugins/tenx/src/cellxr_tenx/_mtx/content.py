@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from cellxr import FormatError
-from cellxr.plugin import Array, Content, File, concurrently
+from cellxr.plugin import Array, Content, File, concurrently, warn
 
 from cellxr_tenx._mtx.file_sets import FileSet
 from cellxr_tenx._mtx.header import Header, read_header
@@ -29,6 +29,8 @@ def content_of(
     names = [files.matrix, *files.labels.values()]
     (file, header), *found = concurrently(read, names, enabled=is_remote)
     tables: dict[str, Table] = dict(zip(files.labels, found, strict=True))
+    for name in files.strangers:
+        warn(file.label, "", f"its labels are taken from {name}, although the names differ")
     is_kallisto = files.is_kallisto
     allowed = (is_kallisto, not is_kallisto) if cells_in_rows is None else (cells_in_rows,)
     by_row = _orientation(header, tables, allowed, file.name)
@@ -70,7 +72,7 @@ def _orientation(
         return [
             table
             for role, table in tables.items()
-            if not table.fits(header.shape[(role == "cells") != cells_in_rows])
+            if table.fitted(header.shape[(role == "cells") != cells_in_rows]) is None
         ]
 
     for cells_in_rows in allowed:

@@ -21,6 +21,8 @@ _ROLES = {
 }
 _ROLE_WORD = re.compile(rf"(.*)({'|'.join(sorted(_ROLES, reverse=True))})(?![a-z])(.*)", re.I)
 _MATRIX_WORD = re.compile(r"(.*)matrix(.*)", re.IGNORECASE)
+#: GEO names a feature list that all samples share after their series.
+_SERIES = "GSE"
 _VELOCYTO = ("spliced", "unspliced", "ambiguous")
 _STARSOLO_EXTRAS = tuple(f"UniqueAndMult-{m}" for m in ("EM", "Uniform", "PropUnique", "Rescue"))
 
@@ -35,6 +37,14 @@ class FileSet:
     labels: dict[str, str]
     #: File names by layer name.
     layers: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def strangers(self) -> list[str]:
+        """The label files that were chosen for want of any with the matrix's prefix."""
+        keys = [*_own_keys(self.matrix), *_shorter_keys(self.matrix)]
+        by_role = _label_files(self.labels.values()).values()
+        unrelated = [name for files in by_role for key, name in files.items() if key not in keys]
+        return [name for name in unrelated if not name.startswith(_SERIES)]
 
     @property
     def is_kallisto(self) -> bool:
@@ -70,6 +80,11 @@ def _own_keys(matrix: str) -> list[Key]:
     return [_key(stem), *([_key(*match.groups())] if match else [])]
 
 
+def _shorter_keys(matrix: str) -> list[Key]:
+    key = _own_keys(matrix)[-1]
+    return [key[:length] for length in reversed(range(len(key)))]
+
+
 def _plain_first(names: Iterable[str]) -> list[str]:
     return sorted(names, key=lambda name: (len(name), name))
 
@@ -94,15 +109,14 @@ def _choose(
 ) -> str | None:
     """The matrix's own label file, or else one that it shares with others."""
     own = _own_keys(matrix)
-    shorter = [own[-1][:length] for length in reversed(range(len(own[-1])))]
+    shorter = _shorter_keys(matrix)
     is_sample = len(own) > 1
     # One sample must never get the labels of another.
     for key in (*own, *(key for key in shorter if not (is_sample and key in owned))):
         if key in files:
             return files[key]
-    # GEO gives a feature list that all samples share the accession of the series.
     spare = [name for key, name in files.items() if key not in owned]
-    is_shared = is_alone or (role == "genes" and spare and spare[0].startswith("GSE"))
+    is_shared = is_alone or (role == "genes" and spare and spare[0].startswith(_SERIES))
     return spare[0] if len(spare) == 1 and is_shared and role != "symbols" else None
 
 

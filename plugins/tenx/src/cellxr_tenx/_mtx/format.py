@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from cellxr import FormatError
+from cellxr import CellxrError, FormatError
 from cellxr.plugin import Content, File, Folder, Format, Source, concurrently
 
 from cellxr_tenx._mtx.content import content_of
@@ -31,6 +31,9 @@ class MtxFormat(Format):
     def open(
         self, source: Source, *, cells_in_rows: bool | None = None
     ) -> Content | dict[str, Callable[[], Content]]:
+        if cells_in_rows not in (None, True, False):
+            problem = f"cells_in_rows cannot be {cells_in_rows!r}"
+            raise CellxrError(problem, remedy="Give True or False, or leave it out.")
         if source.file is not None:
             return _open_file(source.file, source.parent, cells_in_rows)
         folder = source.folder
@@ -38,10 +41,11 @@ class MtxFormat(Format):
         if not (matrices := _matrices(folder)):
             raise FormatError("holds no .mtx file", remedy="Give the matrix's own path.")
         file_at = partial(_unpacked, folder)
-        return {
+        datasets: dict[str, Callable[[], Content]] = {
             name: partial(content_of, files, file_at, folder.is_remote, cells_in_rows)
             for name, files in file_sets(_names(folder, matrices)).items()
         }
+        return datasets["matrix"]() if list(datasets) == ["matrix"] else datasets
 
 
 def _open_file(file: File, parent: Folder | None, cells_in_rows: bool | None) -> Content:

@@ -10,6 +10,8 @@ reads in bounds. Positions are unsigned to spare numba's test for negative indic
 # ruff: noqa: SIM109 - numba turns `in` into a loop
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from cellxr.plugin import kernel
 
@@ -23,53 +25,82 @@ _ONE = np.uint64(1)
 _POWERS = np.array([float(10**power) for power in range(23)])
 _EXACT = 1 << 53
 _SAFE_DIGITS = 15
+#: Below this, another digit fits in an int64.
+_LAST_MANTISSA = 9 * 10**17
+_SPLITTER = float((1 << 27) + 1)
+#: Far above the relative error of the correction in `_scaled`.
+_MARGIN = 1e-9
 
 
 @kernel
 def count_lines(text: np.ndarray) -> int:
     """The lines that are not empty."""
     count = 0
-    for at in range(len(text) - 1):
-        this, following = text[at], text[at + 1]
+    shifted = text[1:]
+    for at in range(len(shifted)):
+        this, following = text[at], shifted[at]
         count += ((following == _LF) | (following == _CR)) & (this != _LF) & (this != _CR)
     return count
 
 
 @kernel
-def _decimal(text: np.ndarray, start: int, stop: int) -> tuple[float, bool]:
-    """The number in this range, and whether it could be worked out exactly."""
-    at = start + (text[start] == _MINUS or text[start] == _PLUS)
+def _decimal(text: np.ndarray, start: Any, stop: Any) -> tuple[float, bool]:
+    """The number in this range, or NaN if it is hard, and whether it is a small whole one."""
+    at: Any = np.int64(start)
+    end = np.int64(stop)
+    at += text[start] == _MINUS or text[start] == _PLUS
     mantissa = exponent = digits = zeros = 0
     is_fraction = False
-    while at < stop:
+    while at < end:
         if _ZERO <= text[at] <= _NINE:
             digits += 1
             exponent -= is_fraction
             zeros += 1  # held back, so that 1.000000000000000000 stays small
             if text[at] != _ZERO:
                 for _ in range(zeros):
-                    if (mantissa := mantissa * 10) > _EXACT:
-                        return 0.0, False
+                    if mantissa >= _LAST_MANTISSA:
+                        return np.nan, False
+                    mantissa *= 10
                 mantissa, zeros = mantissa + text[at] - _ZERO, 0
         elif text[at] == _POINT and not is_fraction:
             is_fraction = True
         else:
             break
         at += 1
-    if at < stop and text[at] | _LOWER_CASE == _E:
+    if at < end and text[at] | _LOWER_CASE == _E:
         sign = -1 if text[at + 1] == _MINUS else 1
         at += 1 + (text[at + 1] == _MINUS or text[at + 1] == _PLUS)
-        if not 0 < stop - at <= 3:
-            return 0.0, False
+        if not 0 < end - at <= 3:
+            return np.nan, False
         power = 0
         while _ZERO <= text[at] <= _NINE:
             power, at = power * 10 + text[at] - _ZERO, at + 1
         exponent += sign * power
-    exponent += zeros
-    if at != stop or digits == 0 or mantissa > _EXACT or abs(exponent) >= len(_POWERS):
-        return 0.0, False
-    value = mantissa * _POWERS[exponent] if exponent >= 0 else mantissa / _POWERS[-exponent]
-    return -value if text[start] == _MINUS else value, True
+    if at != end or digits == 0:
+        return np.nan, False
+    exponent = exponent + zeros if mantissa else 0
+    value = _scaled(mantissa, exponent)
+    return -value if text[start] == _MINUS else value, exponent >= 0 and value < _EXACT
+
+
+@kernel
+def _scaled(mantissa: int, exponent: int) -> float:
+    """The double nearest to `mantissa * 10**exponent`, or NaN if that is not certain."""
+    if abs(exponent) >= len(_POWERS) or (mantissa > _EXACT and exponent >= 0):
+        return np.nan
+    power, high = _POWERS[abs(exponent)], float(mantissa)
+    if mantissa <= _EXACT:
+        return high * power if exponent >= 0 else high / power
+    # Correct the quotient by its remainder, which Dekker's product of halves gives exactly.
+    quotient = high / power
+    product = quotient * power
+    a = _SPLITTER * quotient - (_SPLITTER * quotient - quotient)
+    c = _SPLITTER * power - (_SPLITTER * power - power)
+    b, d = quotient - a, power - c
+    lost = a * c - product + a * d + b * c + b * d
+    correction = (high - product - lost + (mantissa - int(high))) / power
+    value = quotient + correction * (1 + _MARGIN)
+    return value if value == quotient + correction * (1 - _MARGIN) else np.nan
 
 
 @kernel
@@ -82,7 +113,7 @@ def parse_lines(
     columns: np.ndarray,
     values: np.ndarray,
     hard: np.ndarray,
-) -> tuple[int, int, int, int]:
+) -> tuple[int, int, int, Any]:
     """Fill the three arrays, which have room for `count_lines(text)` entries.
 
     A line holds the fields `range(*fields)` of row, column and value. A value that is not plain
@@ -104,7 +135,7 @@ def parse_lines(
             if byte == _LF or byte == _CR:
                 break
             if field == fields[1]:
-                return BAD_FIELDS, found, n_hard, np.int64(at)
+                return BAD_FIELDS, found, n_hard, at
             start, number = at, 0
             while _ZERO <= byte <= _NINE:
                 number = number * 10 + (byte - _ZERO)
@@ -118,27 +149,26 @@ def parse_lines(
                 while byte != _SPACE and byte != _LF and byte != _TAB and byte != _CR:
                     at += _ONE
                     byte = text[at]
-                value, is_exact = _decimal(text, np.int64(start), np.int64(at))
-                is_whole = is_exact and abs(value) < 1e15 and value == np.floor(value)
+                value, is_whole = _decimal(text, start, at)
                 if field < 2:
                     number = int(value) if is_whole else 0
-                elif is_whole or (is_exact and not is_integer):
+                elif is_whole or not (is_integer or np.isnan(value)):
                     values[found] = value
                 else:
                     hard[n_hard, 0], hard[n_hard, 1], hard[n_hard, 2] = found, start, at
                     n_hard += 1
             if field == 0:
                 if not 0 < number <= shape[0]:
-                    return BAD_INDEX, found, n_hard, np.int64(start)
+                    return BAD_INDEX, found, n_hard, start
                 rows[found] = number - 1
             elif field == 1:
                 if not 0 < number <= shape[1]:
-                    return BAD_INDEX, found, n_hard, np.int64(start)
+                    return BAD_INDEX, found, n_hard, start
                 columns[found] = number - 1
             field += 1
         if field == fields[1]:
             found += 1
         elif field != fields[0]:
-            return BAD_FIELDS, found, n_hard, np.int64(at)
+            return BAD_FIELDS, found, n_hard, at
         at += _ONE
-    return OK, found, n_hard, np.int64(at)
+    return OK, found, n_hard, at

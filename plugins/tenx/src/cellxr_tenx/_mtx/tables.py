@@ -10,6 +10,7 @@ from cellxr import FormatError
 from cellxr.plugin import File, read_rows, warn
 
 MAX_COLUMNS = 1000
+MAX_TITLE_LINES = 3
 
 _HEADING = re.compile(
     r"(cell)?(barcodes?|ids?|names?)|cells?|index|(obs|var|row|col)names?"
@@ -60,12 +61,29 @@ class Table:
         """The labels, if a first row that is only perhaps a header is one of them."""
         return len(self.rows) - self._has_heading
 
-    def fits(self, length: int) -> bool:
+    def _has(self, length: int) -> bool:
         return self.count == length or (len(self.rows) == length + 1 and self._may_have_heading)
+
+    def fitted(self, length: int) -> Table | None:
+        """The table if it has this many labels, if need be without blank lines and a title."""
+        if self._has(length):
+            return self
+        rows = [row for row in self.rows if "".join(row).strip()]
+        for start in range(min(len(rows), MAX_TITLE_LINES) + 1):
+            if len(rows) - start in (length, length + 1):
+                table = Table(self.label, rows[start:])
+                # Only a header shows that what is above it is not a label.
+                if table._has(length) and (start == 0 or table._has_heading):
+                    return table
+        return None
 
     def columns(self, length: int) -> tuple[list[str], list[list[str]]]:
         """The headings, which may be empty, and the columns of a table that fits `length`."""
-        has_heading = len(self.rows) > length
+        table = self.fitted(length)
+        assert table is not None
+        return table._columns(has_heading=len(table.rows) > length)
+
+    def _columns(self, *, has_heading: bool) -> tuple[list[str], list[list[str]]]:
         rows = self.rows[1:] if has_heading else self.rows
         widths = set(map(len, rows)) or {1}
         width = max(widths)
@@ -83,6 +101,8 @@ class Table:
             del headings[-1], columns[-1]
         if has_heading and len(columns) > 1 and not headings[0] and _counts_rows(columns[0]):
             del headings[0], columns[0]
+        if "" in columns[0] and not all(map(any, zip(*columns, strict=True))):
+            warn(self.label, "", "has blank lines, which were counted as empty labels")
         return headings, columns
 
 
