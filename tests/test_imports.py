@@ -5,7 +5,6 @@ import subprocess
 import sys
 
 import pytest
-
 from support.installs import ENGINES
 
 HEAVY = ["h5py", "numba", "s3fs", "scipy", "zarr"]
