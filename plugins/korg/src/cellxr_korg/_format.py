@@ -7,18 +7,14 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from cellxr import CellxrError, FormatError, Report
-from cellxr.plugin import Content, File, Format, Source, concurrently
+from cellxr import FormatError, Report
+from cellxr.plugin import Content, File, Format, Source, UsageError, concurrently
 
 from cellxr_korg._header import MAGIC, Header
 from cellxr_korg._header_checks import read_header
 from cellxr_korg._naming import CACHE_NAME, caches_among
 
 MODES = ("auto", "full", "lazy")
-
-
-class ModeError(CellxrError, ValueError):
-    """`validate=` is none of the modes. The file is not at fault."""
 
 
 class KorgFormat(Format):
@@ -36,7 +32,7 @@ class KorgFormat(Format):
     ) -> Content | dict[str, Callable[[], Content]]:
         if validate not in MODES:
             choices = ", ".join(map(repr, MODES))
-            raise ModeError(f"validate={validate!r} is unknown", remedy=f"Use one of {choices}.")
+            raise UsageError(f"validate={validate!r} is unknown", remedy=f"Use one of {choices}.")
         in_full = validate == "full" or (validate == "auto" and not source.is_remote)
         return {prefix: partial(_content, file, in_full) for prefix, file in _files(source).items()}
 
