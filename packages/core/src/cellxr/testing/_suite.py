@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pytest
@@ -113,7 +113,8 @@ class FormatSuite:
         assert name in engines, f"there is no entry point {name!r} under xarray.backends"
         with xr.open_dataset(subject.path, engine=name, **subject.sample.options) as dataset:
             subject.check(dataset, f"with engine={name!r}")
-        for other in (None, 1, b"bytes", io.BytesIO(), "absent", Path("absent"), {}):
+        others: list[Any] = [None, 1, b"bytes", io.BytesIO(), "absent", Path("absent"), {}]
+        for other in others:
             assert not engines[name].guess_can_open(other), f"the engine claims {other!r}"
 
     def test_recognises_by_content(self, subject: Subject) -> None:
@@ -250,6 +251,7 @@ class FormatSuite:
             subject.check(dataset, "with chunks={}")
         with subject.open() as dataset:
             subject.check_whole(dataset.chunk(chunks).compute(), "in dask blocks")
+            subject.check(dataset.cellxr.chunk(chunks).compute(), "in sparse dask blocks")
 
     def test_closing(self, subject: Subject) -> None:
         """Closing lets go of every file, and a later read opens the source again."""
@@ -291,7 +293,12 @@ class FormatSuite:
                 continue
             if "X" in outcome or not has_warned:
                 subject.check(outcome, cut)
-            if not has_warned:
+            if has_warned:  # the name of what was skipped may have passed to the other axis
+                kept = {(name, variable.dims) for name, variable in intact.items()}
+                outcome = outcome.drop_vars(
+                    [n for n in outcome if (n, outcome[n].dims) not in kept]
+                )
+            else:
                 lost = sorted(map(str, intact.variables.keys() - outcome.variables.keys()))
                 assert not lost, f"{cut}: {lost} vanish without a warning"
             check_same_variables(outcome, intact, cut)
