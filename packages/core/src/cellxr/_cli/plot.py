@@ -74,12 +74,10 @@ def _histogram(panel: Any, values: np.ndarray, title: str, unit: str, counted: s
     )
     if not len(shown):
         return _nothing(panel, "no counts")
-    edges = np.geomspace(shown.min() * 0.9, shown.max() * 1.1, 50)
-    if np.array_equal(shown, np.round(shown)):
-        edges = (
-            np.unique(np.append(np.floor(edges).clip(1), shown.max() + 1)) - 0.5
-        )  # no empty bins between integers
-    panel.hist(shown, edges, color=COLOUR)
+    # Bins hold one integer or two, which would draw a comb: spread each over its unit interval.
+    is_whole = np.array_equal(shown, np.round(shown))
+    spread = shown + np.random.default_rng(0).uniform(-0.5, 0.5, len(shown)) if is_whole else shown
+    panel.hist(spread, np.geomspace(spread.min() * 0.9, spread.max() * 1.1, 50), color=COLOUR)
     panel.set_xscale("log")
     _mark_median(panel, shown)
     return None

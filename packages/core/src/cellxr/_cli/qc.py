@@ -101,7 +101,7 @@ def _print(summary: dict[str, Any], written: list[str]) -> None:
     ]
     print_table([("Per cell", *_QUANTILES), *rows], numbers=True)
     if written:
-        print(printable(f"\nwrote {' and '.join(written)}"))
+        print("\nwrote", printable(" and ".join(written)))
 
 
 def _write_table(metrics: xr.Dataset, path: str) -> None:

@@ -179,8 +179,7 @@ def _check_length(request: Request, length: int) -> None:
         raise FormatError(problem, file=request.file.label)
 
 
-#: True while a dataset is being opened. Small reads may then come from the page cache; later
-#: ones go to the server, so that a replaced object is noticed.
+#: True while a dataset is being opened: versions were just pinned, so caches may answer.
 reading_structure: contextvars.ContextVar[bool] = contextvars.ContextVar(
     "reading_structure", default=False
 )

@@ -83,6 +83,10 @@ class File:
     def _check_unchanged(self) -> None:
         """Raise if the file was replaced or removed since it was first read."""
 
+    def _touch(self, *, is_small: bool) -> None:
+        """Raise if there is no such file. One that `is_small` may be fetched whole."""
+        self.head(1)
+
     def _release(self) -> None:
         """Drop what is cached."""
         self._memo.clear()

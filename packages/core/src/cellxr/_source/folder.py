@@ -64,9 +64,9 @@ class Folder:
         """The file at `path`, unchecked: if it is absent, reading raises `FileNotFoundError`."""
         return self._file(self._contained(path))
 
-    def find(self, path: str) -> File | None:
-        """The file at `path`, or None if there is none."""
-        return self._found.get(self._contained(path), lambda: self._probe(path))
+    def find(self, path: str, *, is_small: bool = False) -> File | None:
+        """The file at `path`, or None. If it `is_small`, the same request brings its content."""
+        return self._found.get(self._contained(path), lambda: self._probe(path, is_small))
 
     def list(self, path: str = "") -> Listing | None:
         """What the folder, or a subfolder, holds. None if the server gives no listings."""
@@ -84,10 +84,10 @@ class Folder:
         """Call `make` once for this folder and `key`."""
         return self._memo.get(key, make)
 
-    def _probe(self, path: str) -> File | None:
+    def _probe(self, path: str, is_small: bool) -> File | None:
         file = self._witnesses.get(path) or self.file(path)
         try:
-            file.head(1)
+            file._touch(is_small=is_small)
         except NotFoundError:
             return None
         except RefusedError:
@@ -148,7 +148,7 @@ class IndexedFolder(Folder):
             return _Absent(f"{self.label}/{path}", path.rpartition("/")[2])
         return self._recent.get(path, self._members[path])
 
-    def _probe(self, path: str) -> File | None:
+    def _probe(self, path: str, is_small: bool) -> File | None:
         return self._file(path) if path in self._members else None
 
     def _list(self, path: str) -> Listing:
@@ -178,8 +178,8 @@ class _Subfolder(Folder):
     def _file(self, path: str) -> File:
         return self._parent.file(self._outer(path))
 
-    def _probe(self, path: str) -> File | None:
-        return self._parent.find(self._outer(path))
+    def _probe(self, path: str, is_small: bool) -> File | None:
+        return self._parent.find(self._outer(path), is_small=is_small)
 
     def _list(self, path: str) -> Listing | None:
         if self._separator == "/":

@@ -20,6 +20,7 @@ from cellxr._source.service import Reply, Service, Version
 PAGE_BYTES = 32 << 10
 CACHED_PAGES = 512
 LARGEST_CACHED_READ = 4 * PAGE_BYTES
+SMALL_FILE_BYTES = 32 * PAGE_BYTES
 _WORTH_A_WARNING = 32 << 20
 
 
@@ -38,6 +39,8 @@ class RemoteFile(File):
         #: The whole object, if the server ignores ranges.
         self._download = Cache()
         self._ignores_ranges = False
+        #: Whether the cache was just filled for the next read. Later reads ask the server again.
+        self._is_fresh = False
         self.replies = 0
 
     @property
@@ -54,20 +57,38 @@ class RemoteFile(File):
             return b""
         if stop - start > LARGEST_CACHED_READ or self._ignores_ranges:
             return bytes(result(self._request(start, stop)))
+        return self._read_pages(start, stop)
+
+    def _read_pages(self, start: int, stop: int) -> bytes:
         first, last = start // PAGE_BYTES, (stop - 1) // PAGE_BYTES
-        pages = [self._pages.get(n, partial(self._load, n, last)) for n in range(first, last + 1)]
+        pages = []
+        for number in range(first, last + 1):
+            pages.append(self._pages.get(number, partial(self._load, number, last)))
+            if (number + 1) * PAGE_BYTES >= self.size:
+                break
         return b"".join(pages)[start - first * PAGE_BYTES : stop - first * PAGE_BYTES]
 
     def _load(self, first: int, last: int) -> bytes:
         """Return the first of these pages, and cache the others from the same request."""
         data = bytes(result(self._send(first * PAGE_BYTES, (last + 1) * PAGE_BYTES)))
-        for step in range(1, last + 1 - first):
+        for step in range(1, -(-len(data) // PAGE_BYTES)):
             self._pages.put(first + step, data[step * PAGE_BYTES : (step + 1) * PAGE_BYTES])
         return data[:PAGE_BYTES]
 
+    def _touch(self, *, is_small: bool) -> None:
+        if is_small and self._version is None:
+            self._read_pages(0, SMALL_FILE_BYTES)
+            self._is_fresh = True
+        self.head(1)
+
     def tail(self, size: int) -> bytes:
         if self._version is None and self._service.replies_carry_version and size > 0:
-            return bytes(result(self._send(-size, None)))
+            # A small file then needs no second request.
+            data = bytes(result(self._send(-max(size, PAGE_BYTES), None)))
+            if len(data) == self.size <= PAGE_BYTES:
+                self._pages.put(0, data)
+                self._is_fresh = True
+            return data[-size:]
         return super().tail(size)
 
     def _request(self, start: int, stop: int) -> Future[Buffer]:
@@ -77,10 +98,11 @@ class RemoteFile(File):
             # One download serves all. Nothing else is asked of a server that would send it again.
             whole = self._download.get("whole", lambda: result(self._send(0, 1 << 62)))
             return _ready(whole[start:stop])
-        if reading_structure.get() and stop - start <= LARGEST_CACHED_READ:
+        is_fresh, self._is_fresh = self._is_fresh, False
+        if (is_fresh or reading_structure.get()) and stop - start <= SMALL_FILE_BYTES:
             numbers = range(start // PAGE_BYTES, (stop - 1) // PAGE_BYTES + 1)
             if all(self._pages.peek(number) is not None for number in numbers):
-                return _ready(self._read(start, stop))
+                return _ready(self._read_pages(start, stop))
         return self._send(start, stop)
 
     def _send(self, start: int, stop: int | None) -> Future[Buffer]:

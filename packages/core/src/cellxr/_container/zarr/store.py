@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from cellxr._base.cache import Cache
@@ -172,7 +173,7 @@ def _join(path: str, name: str) -> str:
 
 def _find_all(folder: Folder, path: str, names: tuple[str, ...]) -> dict[str, File]:
     paths = [_join(path, name) for name in names]
-    files = concurrently(folder.find, paths, enabled=folder.is_remote)
+    files = concurrently(partial(folder.find, is_small=True), paths, enabled=folder.is_remote)
     return {name: file for name, file in zip(names, files, strict=True) if file is not None}
 
 

@@ -1,0 +1,65 @@
+site_name: cellxr
+site_description: Open any single-cell count matrix, on disk or in a bucket, as a lazy xarray Dataset
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Quick start: index.md
+  - Guide:
+      - data-model.md
+      - buckets.md
+      - sparse.md
+      - computing.md
+      - converting.md
+      - recipes.md
+      - from-anndata.md
+  - Formats:
+      - formats/anndata.md
+      - formats/tenx-h5.md
+      - formats/mtx.md
+      - formats/loom.md
+      - formats/hca-zarr.md
+      - formats/kana.md
+      - formats/rds.md
+      - formats/korg.md
+  - Reference:
+      - cli.md
+      - api.md
+      - performance.md
+      - reliability.md
+  - Plugins:
+      - plugins/tutorial.md
+      - plugins/reference.md
+  - Project:
+      - architecture.md
+      - contributing.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets: { check_paths: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [packages/core/src]
+          options:
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_root_heading: true
+            show_source: false
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
