@@ -99,6 +99,8 @@ def test_few_columns_claim_only_what_is_known(open_with):
     ensembl = [f"ENSMUSG0000002603{n}.1" for n in range(4)]
     assert features(SYMBOLS) == {"gene": SYMBOLS}
     assert features(ensembl) == {"gene": ensembl, "gene_id": ensembl}
+    assert features(SYMBOLS, ensembl) == features(ensembl, SYMBOLS)
+    assert features(TYPES, SYMBOLS, ensembl) == features(ensembl, SYMBOLS, TYPES)
     assert features(IDS, SYMBOLS) == {"gene": SYMBOLS, "gene_id": IDS, "gene_symbol": SYMBOLS}
     assert features(IDS, ["A", "A", "", "B"])["gene"] == ["A", "A-1", IDS[2], "B"]
 

@@ -105,13 +105,13 @@ class _Reader:
             self._store = larger
 
     def _add(self, blocks: list[bytes]) -> None:
-        sizes = parallel_map(lambda text: kernels.count_lines(_bytes_of(text)), blocks)
+        sizes = parallel_map(_count_breaks, blocks)
         self._reserve(sum(sizes))
         starts = list(accumulate(sizes[:-1], initial=self._count))
         jobs = zip(blocks, starts, sizes, strict=True)
         counts = parallel_map(lambda job: self._parse(*job), jobs)
         for start, count in zip(starts, counts, strict=True):
-            if start != self._count:  # comments and blank lines leave gaps
+            if start != self._count:  # CRLF, comments and blank lines leave gaps
                 for array in self._store:
                     array[self._count : self._count + count] = array[start : start + count]
             self._count += count
@@ -176,6 +176,11 @@ class _Reader:
 
 def _bytes_of(text: bytes) -> np.ndarray:
     return np.frombuffer(text, np.uint8)
+
+
+def _count_breaks(text: bytes) -> int:
+    # Unlike `bytes.count`, NumPy releases the GIL.
+    return sum(int(np.count_nonzero(_bytes_of(text) == byte)) for byte in b"\r\n" if byte in text)
 
 
 def _next_batch(blocks: Iterator[bytes]) -> list[bytes]:

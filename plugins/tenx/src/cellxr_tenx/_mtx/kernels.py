@@ -33,17 +33,6 @@ _MARGIN = 1e-9
 
 
 @kernel
-def count_lines(text: np.ndarray) -> int:
-    """The lines that are not empty."""
-    count = 0
-    shifted = text[1:]
-    for at in range(len(shifted)):
-        this, following = text[at], shifted[at]
-        count += ((following == _LF) | (following == _CR)) & (this != _LF) & (this != _CR)
-    return count
-
-
-@kernel
 def _decimal(text: np.ndarray, start: Any, stop: Any) -> tuple[float, bool]:
     """The number in this range, or NaN if it is hard, and whether it is a small whole one."""
     at: Any = np.int64(start)
@@ -114,7 +103,7 @@ def parse_lines(
     values: np.ndarray,
     hard: np.ndarray,
 ) -> tuple[int, int, int, Any]:
-    """Fill the three arrays, which have room for `count_lines(text)` entries.
+    """Fill the three arrays, which have room for an entry for each line break.
 
     A line holds the fields `range(*fields)` of row, column and value. A value that is not plain
     is left to the caller: `hard` gets its entry's number and where it starts and stops.

@@ -29,7 +29,10 @@ _HEADINGS = {
     "gene_symbol": re.compile(r"(gene|feature)?(names?|symbols?)"),
     "feature_type": re.compile(r"(feature)?types?"),
 }
-_ENSEMBL_ID = re.compile(r"ENS[A-Z]*[GT]\d{6,}")
+_SIGNS = {
+    "gene_id": re.compile(r"ENS[A-Z]*[GT]\d{6,}"),
+    "feature_type": re.compile(r"^Gene Expression$| Capture$"),
+}
 _INTEGER = re.compile(r"-?\d{1,18}")
 
 
@@ -67,15 +70,18 @@ def gene_axis(table: Table, length: int, symbols: Table | None, *, holds_ids: bo
 
 def _features(headings: list[str], columns: list[Column], holds_ids: bool) -> dict[str, Any]:
     names = [_standard_name(heading) for heading in headings]
-    if len(columns) == 1:
-        # Nothing else says whether a lone column holds ids or symbols.
-        looks_like_ids = 2 * sum(map(bool, map(_ENSEMBL_ID.search, columns[0]))) > len(columns[0])
-        is_id = holds_ids or looks_like_ids
-        return _named([names[0] or ("gene_id" if is_id else "")], columns)
-    for number, name in enumerate(_FEATURES[: len(columns)]):
-        is_free = not names[number] and name not in names
-        # A header is believed: its third column need not be the feature type.
-        if is_free and (number == 0 or not _is_name(headings[number])):
+    # Content shows what a column is where the usual order was not kept.
+    for name, sign in _SIGNS.items():
+        free = (n for n in range(min(len(columns), 3)) if not names[n])
+        found = next((n for n in free if _mostly(sign, columns[n])), None)
+        if found is not None and name not in names:
+            names[found] = name
+    if len(columns) == 1:  # nothing else says whether it holds ids or symbols
+        return _named([names[0] or ("gene_id" if holds_ids else "")], columns)
+    # A header is believed: its third column need not be the feature type.
+    unnamed = [n for n, name in enumerate(names[:3]) if not (name or (n and _is_name(headings[n])))]
+    for number, name in zip(unnamed, [n for n in _FEATURES if n not in names], strict=False):
+        if name != "feature_type" or number == 2:
             names[number] = name
     has_interval = len(columns) == 6 and not any(map(_is_name, headings[3:]))
     if has_interval and _are_integers([f for column in columns[4:] for f in column if f]):
@@ -98,6 +104,11 @@ def _intervals(headings: list[str], columns: list[Column]) -> dict[str, Any]:
     if is_junction:
         return {"gene_id": ids, **named}
     return {"gene_id": ids, "gene_symbol": ids, "feature_type": ["Peaks"] * len(ids), **named}
+
+
+def _mostly(sign: re.Pattern[str], column: Column) -> bool:
+    sample = column[:1000]
+    return 2 * sum(sign.search(field) is not None for field in sample) > len(sample)
 
 
 def _standard_name(heading: str) -> str:
