@@ -16,7 +16,7 @@ from numpy.testing import assert_array_equal
 from support import mtx_fuzz
 from support.tenx_samples import COUNTS, matrix_text
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*are numbered from 0")
+pytestmark = pytest.mark.filterwarnings("error::cellxr.CellxrWarning")
 TEXT = matrix_text(sp.coo_array(COUNTS).T)
 
 

@@ -199,6 +199,12 @@ def test_impostors_in_a_folder(tmp_path, name, content, message):
         cellxr.open_dataset(write_files(tmp_path, mtx_texts() | {name: content}))
 
 
+def test_a_compressed_matrix_needs_no_final_line_break(tmp_path):
+    write_files(tmp_path, LAYOUTS["mixed"] | {"matrix.mtx.gz": MATRIX.rstrip()})
+    assert cellxr.validate(tmp_path).findings == []
+    check(cellxr.open_dataset(tmp_path))
+
+
 def test_validate_reads_the_entries(tmp_path):
     write_files(tmp_path, mtx_texts() | {"matrix.mtx": MATRIX.replace("250", "2.5")})
     report = cellxr.validate(tmp_path)

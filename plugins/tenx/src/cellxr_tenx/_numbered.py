@@ -9,7 +9,7 @@ from cellxr.plugin import warn
 MAX_UNLABELLED = 1 << 24
 
 
-def numbered(count: int, axis: str, file: str, missing: str) -> int:
+def numbered(count: int, axis: str, file: str, missing: str, *, quietly: bool = False) -> int:
     """What `Content` takes for numbered labels, after a warning that names what is `missing`."""
     if count > MAX_UNLABELLED:
         raise FormatError(
@@ -17,5 +17,6 @@ def numbered(count: int, axis: str, file: str, missing: str) -> int:
             file=file,
             remedy="Supply the labels, or get a fresh copy if that number is wrong.",
         )
-    warn(file, "", f"found no {missing}, so the {axis} are numbered from 0")
+    if not quietly:
+        warn(file, "", f"found no {missing}, so the {axis} are numbered from 0")
     return count

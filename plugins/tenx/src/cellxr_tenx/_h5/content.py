@@ -33,7 +33,7 @@ def content_of(root: Group, name: str, others: Members) -> Content:
         cells=n_cells,
         genes=n_genes,
         X=partial(_matrix, group, (n_cells, n_genes)),
-        attrs=lambda: {**root.attrs, **group.attrs},
+        attrs=lambda: {**group.attrs, **root.attrs},
     )
     if "barcodes" in group:
         content.cells = _labels(group.array("barcodes"), n_cells)

@@ -35,14 +35,15 @@ def content_of(
     allowed = (is_kallisto, not is_kallisto) if cells_in_rows is None else (cells_in_rows,)
     by_row = _orientation(header, tables, allowed, file.name)
     n_cells, n_genes = header.shape if by_row else header.shape[::-1]
+    number = partial(numbered, quietly=files.is_bare)
     if "cells" in tables:
         cells = cell_axis(tables["cells"], n_cells)
     else:
-        cells = Axis(numbered(n_cells, "cells", file.label, "barcodes.tsv"), {})
+        cells = Axis(number(n_cells, "cells", file.label, "barcodes.tsv"), {})
     if "genes" in tables:
         genes = gene_axis(tables["genes"], n_genes, tables.get("symbols"), holds_ids=is_kallisto)
     else:
-        genes = Axis(numbered(n_genes, "genes", file.label, "features.tsv or genes.tsv"), {})
+        genes = Axis(number(n_genes, "genes", file.label, "features.tsv or genes.tsv"), {})
     matrix = deferred_matrix(file, header, by_row)
 
     def layer(name: str) -> Array:

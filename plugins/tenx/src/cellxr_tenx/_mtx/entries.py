@@ -84,7 +84,7 @@ class _Reader:
         if self._count + 1 < self._header.entries or (is_last_entry and is_short):
             raise self._truncated()
         self._add([self._open_line + b"\n"])
-        if is_last_entry and not self._open_line[-1:].isspace():
+        if is_last_entry and not (self._open_line[-1:].isspace() or _was_packed(self._file)):
             line = self._open_line.decode("ascii", "replace")[:60]
             message = f"no line break ends the last entry, {line!r}, so it may be cut short"
             warn(self._file.label, "", f"{message}. If the file is whole, add one.")
@@ -172,6 +172,11 @@ class _Reader:
         start = max(text.rfind(b"\n", 0, at), text.rfind(b"\r", 0, at)) + 1
         line = text[start : start + 80].splitlines()[0].decode("ascii", "replace")
         return FormatError(f"the entry {line!r} {problem}", file=self._file.label, remedy=remedy)
+
+
+def _was_packed(file: File) -> bool:
+    """If so, a checksum has shown it whole. Unpacking drops the suffix from the name alone."""
+    return file.label.endswith(tuple(file.name + suffix for suffix in (".gz", ".bz2", ".xz")))
 
 
 def _bytes_of(text: bytes) -> np.ndarray:

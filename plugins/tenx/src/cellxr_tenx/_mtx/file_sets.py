@@ -37,6 +37,8 @@ class FileSet:
     labels: dict[str, str]
     #: File names by layer name.
     layers: dict[str, str] = field(default_factory=dict)
+    #: Whether there was no folder in which labels could have been.
+    is_bare: bool = False
 
     @property
     def strangers(self) -> list[str]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 
-from cellxr import CellxrError, FormatError
-from cellxr.plugin import Content, File, Folder, Format, Source, concurrently
+from cellxr import FormatError
+from cellxr.plugin import Content, File, Folder, Format, Source, UsageError, concurrently
 
 from cellxr_tenx._mtx.content import content_of
 from cellxr_tenx._mtx.file_sets import (
@@ -33,7 +33,7 @@ class MtxFormat(Format):
     ) -> Content | dict[str, Callable[[], Content]]:
         if cells_in_rows not in (None, True, False):
             problem = f"cells_in_rows cannot be {cells_in_rows!r}"
-            raise CellxrError(problem, remedy="Give True or False, or leave it out.")
+            raise UsageError(problem, remedy="Give True or False, or leave it out.")
         if source.file is not None:
             return _open_file(source.file, source.parent, cells_in_rows)
         folder = source.folder
@@ -50,8 +50,10 @@ class MtxFormat(Format):
 
 def _open_file(file: File, parent: Folder | None, cells_in_rows: bool | None) -> Content:
     name = file.name if is_matrix_name(file.name) else f"{file.name.lstrip('.')}.mtx"
-    names = [] if parent is None else _names(parent, [name])
-    files = _set_around(name, names)
+    if parent is None:
+        files = FileSet(name, {}, is_bare=True)
+    else:
+        files = _set_around(name, _names(parent, [name]))
 
     def file_at(wanted: str) -> File:
         return file if wanted == name or parent is None else _unpacked(parent, wanted)
