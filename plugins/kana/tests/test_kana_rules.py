@@ -136,6 +136,11 @@ HARMLESS = {
     "reversed range": (ranges([[1.0, 2], [5, 4]], 2), "ranges", "sorted"),
     "one input, one block": (changed(NUM_BLOCKS, 2), "num_blocks", "number of inputs"),
     "a block for each input": (changed(NUM_BLOCKS, 1, TWO), "num_blocks", "number of inputs"),
+    "blocks that a subset leaves": (
+        k.small_kana({f"{SUBSET}/indices": [0, 6], NUM_CELLS: 2, NUM_BLOCKS: 1}, TWO),
+        "num_blocks",
+        "`block` has 2",
+    ),
     "positive num_blocks": (
         k.small_kana({NUM_BLOCKS: 0, f"{PARAMETERS}/block_factor": "sample"}),
         "num_blocks",

@@ -14,7 +14,7 @@ from cellxr_kana._analysis import Analysis, Stored, Subset
 from cellxr_kana._columns import joined
 from cellxr_kana._container import PARAMETERS, RESULTS
 from cellxr_kana._inputs import Loaded
-from cellxr_kana._rules import blocks_element
+from cellxr_kana._rules import blocks_element, thresholds_confirm_blocks
 
 BATCH = "__batch__"
 
@@ -50,7 +50,9 @@ def _compare(analysis: Analysis, stored: Stored, blocks: pd.Categorical) -> None
     count = len(np.unique(blocks.codes))
     if stored.num_blocks not in (None, count):
         problem = f"is {stored.num_blocks:,}, but `block` has {count:,}"
-        warn(analysis.label, blocks_element(stored), problem)
+        is_allowed = analysis.block_factor is not None or thresholds_confirm_blocks(stored)
+        element = blocks_element(stored)
+        warn(analysis.label, element, problem, severity="warning" if is_allowed else "error")
 
 
 def _require(inputs: Sequence[Loaded], field: str, element: str) -> None:

@@ -75,13 +75,13 @@ def _input(folder: Folder, name: str, entry: Any) -> Input:
 def _input_file(folder: Folder, path: str, entry: Any) -> InputFile:
     type, name = _member(entry, path, "type", str), _member(entry, path, "name", str)
     member = f"datasets/{_member(entry, path, 'id', str | int)}"
-    return InputFile(f"{CONFIG}/{path}", type, name, open=partial(_open, folder, member))
+    return InputFile(f"{CONFIG}/{path}", type, name, open=partial(_open, folder, member, name))
 
 
-def _open(folder: Folder, member: str) -> Source:
+def _open(folder: Folder, member: str, name: str) -> Source:
     if (file := folder.find(member)) is None:
         raise FormatError("is missing", file=folder.label, element=member)
-    return Source.of(file)
+    return Source.of(file.window(0, file.size, name))
 
 
 def _subset(parameters: dict[str, Any], direct: dict[str, Any]) -> Subset | None:

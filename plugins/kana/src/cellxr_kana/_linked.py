@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from cellxr import CellxrError, FormatError
-from cellxr.plugin import Folder, Source, warn
+from cellxr import FormatError
+from cellxr.plugin import Folder, Source, UsageError, warn
 
 from cellxr_kana._analysis import Analysis, InputFile
 
@@ -67,7 +67,7 @@ def _finder(given: Any, at: Callable[[Any], Source]) -> Finder:
     if not is_folder and callable(given):
         return partial(_by_calling, given, at)
     if not is_folder or (folder := at(given).folder) is None:
-        raise CellxrError(
+        raise UsageError(
             "linked_files is not a folder, a mapping or a callable",
             remedy="Give the folder that holds the input files, or map their ids to paths.",
         )

@@ -150,10 +150,14 @@ def _explains_blocks(analysis: Analysis, stored: Stored) -> str | None:
         return None
     if blocks < inputs and analysis.subset is not None:
         return "the subset removed a whole input"
-    path = "rna_quality_control/results/thresholds/sums"
-    if path in stored.state and stored.state.array(path, "number").shape == (blocks,):
+    if thresholds_confirm_blocks(stored):
         return "kana blocked on a column that the file does not name"
     return None
+
+
+def thresholds_confirm_blocks(stored: Stored) -> bool:
+    state, path = stored.state, "rna_quality_control/results/thresholds/sums"
+    return path in state and state.array(path, "number").shape == (stored.num_blocks,)
 
 
 def departures(analysis: Analysis) -> Iterator[tuple[str, str]]:
