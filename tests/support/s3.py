@@ -60,7 +60,7 @@ class S3Server:
             *(_find_rclone(), "serve", "s3", self.root, "--addr=127.0.0.1:0"),
             f"--config={os.devnull}",
             f"--cache-dir={home / 'cache'}",
-            "--dir-cache-time=0s",  # or files put behind rclone's back stay unseen for minutes
+            "--dir-cache-time=1ms",  # or files put behind rclone's back stay unseen for minutes
             *([] if self._anonymous else [f"--auth-key={KEY},{SECRET}"]),
         ]
 
