@@ -28,12 +28,17 @@ _REFUSAL_REMEDY = (
 
 class S3Service(Service):
     def _connect(self) -> Any:
+        from botocore.config import Config
+
+        # Some servers send the whole object's checksum with a range, which then never matches.
+        checks = "response_checksum_validation"
         options = {**fsspec.config.conf.get("s3", {}), **self._options}
         options["config_kwargs"] = {
             "max_pool_connections": settings.concurrency,
             "connect_timeout": settings.timeout,
             "read_timeout": settings.timeout,
             "retries": {"total_max_attempts": 1},  # else three layers of retries would multiply
+            **({checks: "when_required"} if checks in Config.OPTION_DEFAULTS else {}),
             **(options.get("config_kwargs") or {}),
         }
         fs = fsspec.filesystem("s3", **{**options, "use_listings_cache": False})
