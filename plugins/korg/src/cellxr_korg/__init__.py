@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from cellxr.plugin import Backend, Format, hookimpl
+from cellxr.plugin import Backend, Format, Writer, hookimpl
 
 __all__ = ["KorgBackend"]
 
@@ -22,3 +22,10 @@ def cellxr_register_formats(register: Callable[[Format], None]) -> None:
     from cellxr_korg._format import KorgFormat
 
     register(KorgFormat())
+
+
+@hookimpl
+def cellxr_register_writers(register: Callable[[Writer], None]) -> None:
+    from cellxr_korg._write import KorgWriter
+
+    register(KorgWriter())

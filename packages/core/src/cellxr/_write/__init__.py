@@ -1,0 +1,1 @@
+"""Conversion: choosing a writer, feeding it, and publishing what it wrote."""

@@ -1,0 +1,141 @@
+"""`cellxr.convert`."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from cellxr._base.errors import CellxrError, UsageError
+from cellxr._base.report import Report, collecting, warn
+from cellxr._compute.export import content_of
+from cellxr._registry.handle import Origin
+from cellxr._registry.writer import Layout
+from cellxr._write import choice, sources
+from cellxr._write.output import StagedOutput
+from cellxr._xarray.backend import AnyFormatBackend
+
+
+class Conversion(Report):
+    """Its `source` is the target that was written, and its `format` the writer."""
+
+    def __str__(self) -> str:
+        head, *findings = super().__str__().split("\n")
+        name = head.removesuffix(f": valid {self.format}")
+        return "\n".join([f"{name}: written as {self.format}", *findings])
+
+
+def convert(
+    source: Any,
+    target: Any,
+    *,
+    to: str | None = None,
+    layout: Layout | None = None,
+    compression: str | None = "auto",
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    target_options: Mapping[str, Any] | None = None,
+    **open_keywords: Any,
+) -> Report:
+    """Write a dataset in another format, in bounded memory. It appears whole or not at all.
+
+    Args:
+        source: Anything that `open_dataset` takes, or a Dataset, which may be a selection.
+        target: A path or an fsspec URL, of the new file or store or of a folder to put it in.
+        to: The writer (`"h5ad"`, `"zarr"`, `"korg"`), if the target's name does not tell.
+        layout: `"cell"` writes `X` and the layers as CSR and `"gene"` as CSC. None keeps each
+            as it is stored.
+        compression: One that the writer offers, or None. `"auto"` takes the writer's default.
+        overwrite: Whether to replace an existing target, once the new one is complete.
+        storage_options: For fsspec, to read the source.
+        target_options: For fsspec, to write the target. By default `storage_options`, unless
+            the source is behind another protocol.
+        **open_keywords: As for `open_dataset`: `format`, `group`, `gene_index` and so on.
+
+    Returns:
+        A report whose `source` names what was written, and whose warnings say what was left out
+        or changed. They are also raised as `CellxrWarning`.
+    """
+    named = None if to is None else choice.writer_named(to)
+    report = Conversion("")
+    with _opened(source, storage_options, open_keywords, report) as dataset:
+        origins = sources.origins_of(dataset)
+
+        def options_for(protocol: str) -> Mapping[str, Any]:
+            if target_options is not None:
+                return target_options
+            return _default_options(protocol, origins, storage_options, dataset is source)
+
+        place = choice.target_at(target, options_for)
+        has_slash = isinstance(target, str) and target.endswith(("/", os.sep))
+        source_name = posixpath.basename(str(dataset.encoding.get("source", "")))
+        try:
+            place, writer = choice.choose(
+                place, named, has_slash, source_name, lambda: sources.input_names(dataset)
+            )
+        except CellxrError as error:
+            error.file = error.file or place.label
+            raise
+        compression = writer.compressions[0] if compression == "auto" else compression or "none"
+        choice.check_settings(writer, layout, compression)
+        sources.check_apart(origins, place, writer)
+        place.check_replaceable(writer, overwrite)
+        report.source, report.format = place.label, writer.name
+        with place.staging() as folder:
+            output = StagedOutput(
+                folder / "result",
+                folder / "scratch",
+                layout,
+                compression,
+                dataset.encoding.get("format"),
+                report,
+            )
+            output.scratch.mkdir()
+            with collecting(report), closing(output):
+                writer.write(content_of(dataset), output)
+            # Before publishing, so that a filter that makes warnings errors leaves no target.
+            _raise_warnings(report)
+            place.publish(output.path, writer, overwrite)
+    return report
+
+
+@contextmanager
+def _opened(
+    source: Any, storage_options: Any, keywords: dict[str, Any], report: Report
+) -> Iterator[xr.Dataset]:
+    if isinstance(source, xr.DataArray | xr.DataTree):
+        remedy = 'Pass a Dataset, such as array.to_dataset(name="X") or tree.to_dataset().'
+        raise UsageError(f"cannot convert a {type(source).__name__}", remedy=remedy)
+    if isinstance(source, xr.Dataset):
+        if keywords:
+            problem = f"{next(iter(keywords))}= has no meaning for a Dataset that is already open"
+            raise UsageError(problem, remedy="Pass it to open_dataset.")
+        yield source
+        return
+    keywords = {"cache": False, **keywords, "storage_options": storage_options}
+    with collecting(report):
+        dataset = xr.open_dataset(source, engine=AnyFormatBackend, **keywords)
+    with dataset:
+        yield dataset
+
+
+def _default_options(
+    protocol: str, origins: list[Origin], given: Mapping[str, Any] | None, is_open: bool
+) -> Mapping[str, Any]:
+    """One service's credentials never go to another."""
+    inherited = sources.options_for(protocol, origins)
+    if given is not None and (is_open or inherited is None):
+        return given  # the source has no use for them
+    return inherited or {}
+
+
+def _raise_warnings(report: Report) -> None:
+    # An element that the source could not give is missing from the target, which is still valid.
+    report.findings = [replace(finding, severity="warning") for finding in report.findings]
+    for finding in report.findings:
+        warn(report.source, finding.element, finding.message)

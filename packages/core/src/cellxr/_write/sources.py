@@ -1,0 +1,172 @@
+"""Where a Dataset's data comes from, so that no conversion replaces it."""
+
+from __future__ import annotations
+
+import io
+import os
+import pickle
+import posixpath
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from fsspec.implementations.local import LocalFileSystem
+
+from cellxr._base.errors import UsageError
+from cellxr._registry.handle import Origin
+from cellxr._registry.writer import Writer
+from cellxr._source.file import File
+from cellxr._source.folder import Folder
+from cellxr._source.local import LocalFile, LocalFolder
+from cellxr._source.remote import RemoteFile, RemoteFolder
+from cellxr._write.target import Target
+
+_STORE_MARKERS = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata")
+
+
+class _Address(NamedTuple):
+    is_remote: bool
+    path: str
+
+
+class _OriginFinder(pickle.Pickler):
+    """Pickling reaches every origin, also in a dask graph. Values are passed over."""
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.found: dict[str, Origin] = {}
+
+    def persistent_id(self, item: Any) -> int | None:
+        if isinstance(item, Origin):
+            self.found[item.token] = item
+        opaque = Origin | np.ndarray | pd.Index | FunctionType | type
+        return 0 if isinstance(item, opaque) else None
+
+
+def origins_of(dataset: xr.Dataset) -> list[Origin]:
+    finder = _OriginFinder()
+    for part in (dataset.encoding.get("cellxr"), *dataset.variables.values()):
+        with suppress(Exception):  # what cannot be pickled is not of our making
+            finder.dump(part)
+    return list(finder.found.values())
+
+
+def check_apart(origins: list[Origin], target: Target, writer: Writer) -> None:
+    """Raise if writing `target` would replace, remove or add to a source."""
+    for origin in origins:
+        if (relation := _relation(origin, target, writer)) is not None:
+            problem = f"{relation} the source ({origin.label})"
+            raise UsageError(problem, file=target.label, remedy="Choose another target.")
+
+
+def _relation(origin: Origin, target: Target, writer: Writer) -> str | None:
+    if (location := origin.location) is None:
+        return None
+    place = location.place
+    for source in _addresses(place):
+        if _holds(target, source):
+            is_same = _lies_in(target, source)
+            return "is" if is_same else "holds"
+    if any(_holds(target, address) for address in _companions(origin)):
+        return "is part of"
+    # Formats of several files find the others by listing their folder.
+    may_be_input = not target.name.lower().endswith(writer.suffixes) and target.kind() == "file"
+    parent = location.parent
+    if may_be_input and parent is not None and parent._memo.peek(("list", "")) is not None:
+        beside = (_Address(a.is_remote, f"{a.path}/{target.name}") for a in _addresses(parent))
+        if any(_holds(target, address) for address in beside):
+            return "may be part of"
+    if isinstance(place, Folder):
+        member = next(iter(location.members), "")
+        inner = [_Address(a.is_remote, f"{a.path}/{member}") for a in _addresses(place)]
+        if any(_holds(target, address) for address in inner):
+            return "is"
+        # A folder of loose files may gain one. A store may not.
+        is_inside = any(_lies_in(target, address) for address in inner)
+        if is_inside and (may_be_input or _is_store(origin.source.folder)):
+            return "lies inside"
+    return None
+
+
+def _is_store(folder: Folder | None) -> bool:
+    return folder is None or any(folder.find(name) is not None for name in _STORE_MARKERS)
+
+
+def _companions(origin: Origin) -> Iterator[_Address]:
+    """The files that the format looked up, and those that the user's keywords name."""
+    assert origin.location is not None
+    for folder in (origin.location.place, origin.location.parent):
+        if isinstance(folder, Folder):
+            for file in list(folder._witnesses.values()):
+                yield from _addresses(file)
+    for option in origin.options.values():
+        for value in option.values() if isinstance(option, dict) else [option]:
+            if isinstance(value, str | os.PathLike) and os.path.lexists(value):
+                yield _Address(False, os.fspath(value))
+
+
+def _addresses(place: File | Folder) -> list[_Address]:
+    """Remote places go by path alone, since one server has many names and protocols."""
+    if isinstance(place, LocalFile | LocalFolder):
+        return [_Address(False, os.fspath(place.path))]
+    if not isinstance(place, RemoteFile | RemoteFolder):
+        return []
+    if place._service.protocol in ("http", "https"):
+        url = urlsplit(place._path)
+        bucket, path = (url.hostname or "").partition(".")[0], unquote(url.path)
+        return [_Address(True, path), _Address(True, bucket + path)]
+    fs = place._service.fs
+    while getattr(fs, "fs", None) is not None:  # a cache wraps the storage
+        fs = fs.fs
+    return [_Address(not isinstance(fs, LocalFileSystem), fs._strip_protocol(place._path))]
+
+
+def _holds(target: Target, source: _Address) -> bool:
+    return target.is_remote == source.is_remote and _within(source.path, target.path, target)
+
+
+def _lies_in(target: Target, source: _Address) -> bool:
+    return target.is_remote == source.is_remote and _within(target.path, source.path, target)
+
+
+def _within(inner: str, outer: str, target: Target) -> bool:
+    """Whether `inner` is `outer` or lies below it."""
+    if target.is_remote:
+        inner, outer = (posixpath.normpath(path.strip("/")) for path in (inner, outer))
+        return f"{inner}/".startswith(f"{outer}/")
+    # A link inside a folder goes with that folder, and so does what it leads to.
+    spellings = (Path(os.path.realpath(inner)), Path(inner).absolute())
+    return any(_is_same(step, outer) for path in spellings for step in (path, *path.parents))
+
+
+def _is_same(first: Path, second: str) -> bool:
+    try:
+        return first.samefile(second)
+    except OSError:
+        return False
+
+
+def input_names(dataset: xr.Dataset) -> list[str]:
+    """The names of the files that the dataset was read from, or among which it was found."""
+    if (handle := dataset.encoding.get("cellxr")) is None:
+        return []
+    source = handle.origin.source
+    if source.folder is None:
+        return [source.name]
+    listing, group = source.folder.list(), handle.path[0]
+    names = listing.files if listing else []
+    return [name for name in names if name.startswith((f"{group}_", f"{group}."))] or names
+
+
+def options_for(protocol: str, origins: list[Origin]) -> dict[str, Any] | None:
+    """The storage options of a source with this protocol: {} if only others are remote."""
+    places = [origin.location.place for origin in origins if origin.location is not None]
+    services = [p._service for p in places if isinstance(p, RemoteFile | RemoteFolder)]
+    same = [service for service in services if service.protocol == protocol]
+    return dict(same[0]._options) if same else {} if services else None

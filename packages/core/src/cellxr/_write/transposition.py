@@ -1,0 +1,129 @@
+"""Reading a matrix across its stored order, through temporary files.
+
+One pass deals the entries into buckets, each a range of the wanted lines. A bucket that fits in
+memory is sorted there; a larger one is dealt again.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from cellxr._base.progress import tracking
+from cellxr._base.settings import settings
+from cellxr._base.threads import prefetched
+from cellxr._container.array import Array
+from cellxr._container.runs import everything
+from cellxr._container.streaming import BLOCKS_AHEAD, map_blocks
+
+MAX_BUCKETS = 256
+
+
+@dataclass(frozen=True)
+class _Bucket:
+    path: Path
+    #: It holds the entries of the lines from `start` up to `stop`.
+    start: int
+    stop: int
+
+
+def block_bytes() -> int:
+    return max(1, settings.memory_budget // (2 * BLOCKS_AHEAD))
+
+
+def transposed_blocks(matrix: Array, scratch: Path) -> Iterator[Any]:
+    """Slices of a sparse matrix along the axis that is not its `scan_axis`."""
+    stored_blocks = len(matrix._block_edges(everything(matrix.shape), block_bytes())) - 1
+    if stored_blocks < 2:
+        yield matrix.load().asformat("csr" if matrix.scan_axis else "csc")
+        return
+    with tempfile.TemporaryDirectory(dir=scratch, ignore_cleanup_errors=True) as folder:
+        yield from _Transposition(matrix, Path(folder)).blocks(min(2 * stored_blocks, MAX_BUCKETS))
+
+
+class _Transposition:
+    """A line is a row or column of the result, and a place is a position along it."""
+
+    def __init__(self, matrix: Array, folder: Path) -> None:
+        self._matrix, self._folder = matrix, folder
+        self._places, self._lines = matrix.shape[:: -1 if matrix.scan_axis else 1]
+        index = np.int32 if max(matrix.shape) < 1 << 31 else np.int64
+        self._entry = np.dtype([("line", index), ("place", index), ("value", matrix.dtype)])
+        self._capacity = max(1, block_bytes() // self._entry.itemsize)
+        self._counts = np.zeros(self._lines, np.int64)
+
+    def blocks(self, bucket_count: int) -> Iterator[Any]:
+        edges = np.unique(np.linspace(0, self._lines, bucket_count + 1).astype(np.int64))
+        with closing(self._source_entries()) as entries:
+            buckets = self._deal(entries, edges)
+        fitting = (part for bucket in buckets for part in self._fitting(bucket))
+        with tracking(f"writing {self._matrix.name}", self._lines, "") as advance:
+            for block in prefetched(self._sorted, fitting, 2):
+                advance(block.shape[0])
+                yield block if self._matrix.scan_axis else block.T
+
+    def _source_entries(self) -> Any:
+        for entries, counts in map_blocks(self._matrix, self._by_line):
+            self._counts += counts
+            yield entries
+
+    def _by_line(self, places: slice, block: Any) -> tuple[np.ndarray, np.ndarray]:
+        turned = block.asformat("csr" if self._matrix.scan_axis else "csc")
+        counts = np.diff(turned.indptr)
+        entries = np.empty(len(turned.data), self._entry)
+        entries["line"] = np.repeat(np.arange(self._lines, dtype=self._entry["line"]), counts)
+        entries["place"], entries["value"] = turned.indices, turned.data
+        entries["place"] += places.start
+        return entries, counts
+
+    def _deal(self, batches: Iterable[np.ndarray], edges: np.ndarray) -> list[_Bucket]:
+        """Append batches that are each sorted by line. Within a line, places keep ascending."""
+        buckets = [
+            _Bucket(self._folder / f"{start}-{stop}", start, stop)
+            for start, stop in pairwise(edges.tolist())
+        ]
+        for bucket in buckets:
+            bucket.path.touch()
+        for entries in batches:
+            cuts = np.searchsorted(entries["line"], edges.astype(self._entry["line"]))
+            for bucket, (first, last) in zip(buckets, pairwise(cuts), strict=True):
+                if last > first:
+                    with bucket.path.open("ab") as file:
+                        file.write(entries[first:last].view(np.uint8).data)
+        return buckets
+
+    def _fitting(self, bucket: _Bucket) -> Iterator[_Bucket]:
+        counts = self._counts[bucket.start : bucket.stop]
+        if len(counts) == 1 or (total := int(counts.sum())) <= self._capacity:
+            yield bucket
+            return
+        share = max(self._capacity // 2, total // MAX_BUCKETS, 1)
+        cuts = np.flatnonzero(np.diff((np.cumsum(counts) - counts) // share)) + 1
+        # Without a cut, the last line is the heavy one.
+        edges = np.array([0, *(cuts if len(cuts) else [len(counts) - 1]), len(counts)])
+        parts = self._deal(self._batches(bucket), bucket.start + edges)
+        bucket.path.unlink()
+        for part in parts:
+            yield from self._fitting(part)
+
+    def _batches(self, bucket: _Bucket) -> Iterator[np.ndarray]:
+        with bucket.path.open("rb") as file:
+            while len(entries := np.fromfile(file, self._entry, self._capacity)):
+                yield entries.take(np.argsort(entries["line"], kind="stable"))
+
+    def _sorted(self, bucket: _Bucket) -> csr_array:
+        entries = np.fromfile(bucket.path, self._entry)
+        bucket.path.unlink()
+        if len(entries) != self._counts[bucket.start : bucket.stop].sum():
+            raise OSError(f"the temporary file {bucket.path} has changed")
+        where = (entries["line"] - bucket.start, entries["place"].copy())
+        shape = (bucket.stop - bucket.start, self._places)
+        return coo_array((entries["value"].copy(), where), shape=shape).tocsr()
