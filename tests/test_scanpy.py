@@ -1,5 +1,7 @@
 """Results equal scanpy's, and `to_anndata` gives what anndata reads."""
 
+from importlib.metadata import version
+
 import anndata as ad
 import awkward as ak
 import cellxr
@@ -17,6 +19,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*([Aa]wkward|names are not uniq
 CASES = [case for case in load_cases() if np.prod(case.shape) < 20_000_000]
 #: anndata takes R's factors and logicals for integers, and 0.14 makes objects of some text in uns.
 READ_OTHERWISE = ("r_anndataR.h5ad", "r_seuratdisk.h5ad", "ad014_indexed.h5ad")
+if version("anndata").startswith("0.12."):  # it ignores how text is marked as missing
+    READ_OTHERWISE += ("ad013.h5ad",)
 HOLDERS = {
     "lazy": lambda ds: ds,
     "loaded": lambda ds: ds.load(),

@@ -69,7 +69,8 @@ class CellxrAccessor:
         """
         from cellxr._compute.chunking import chunk
 
-        return chunk(self._dataset, {**(chunks or {}), **chunks_by_dim}, block_bytes)
+        given = dict([*(chunks or {}).items(), *chunks_by_dim.items()])
+        return chunk(self._dataset, given, block_bytes)
 
     def to_anndata(self) -> AnnData:
         """Load the dataset into an `anndata.AnnData`, with the source's `uns` and `raw`."""

@@ -14,12 +14,12 @@ from support.toy import random_counts, toy_bytes
 
 pytestmark = pytest.mark.usefixtures("toy")
 
-RANDOM = np.random.default_rng(0)
+ROWS = np.random.default_rng(0).integers(0, 60, 70)
 STEPS = {
     "nothing": lambda x: x,
     "slice": lambda x: x[5:50:3, ::-1],
     "mask": lambda x: x[np.arange(60) % 7 < 2],
-    "shuffle": lambda x, rows=RANDOM.integers(0, 60, 70): x[rows][:, [8, 1, 1, 4]],
+    "shuffle": lambda x: x[ROWS][:, [8, 1, 1, 4]],
     "wider type": lambda x: x.astype("float64"),
     "transpose twice": lambda x: x.T[2:].T,
 }

@@ -40,7 +40,7 @@ class Totals(Protocol):
         """The totals of parts that do not overlap."""
 
 
-T = TypeVar("T", bound=Totals, covariant=True)
+T = TypeVar("T", bound=Totals)
 
 
 class Plan(Protocol[T]):
