@@ -38,7 +38,7 @@ def test_a_third_party_writer_is_chosen_by_suffix(writer, source, target, counts
 def test_nothing_is_replaced_unasked(writer, dataset, target, counts):
     cellxr.convert(dataset, target)
     writer.midway = fail
-    with pytest.raises(FileExistsError, match=r"already exists.*--overwrite"):
+    with pytest.raises(FileExistsError, match=r"already exists.*overwrite=True"):
         cellxr.convert(dataset.isel(cell=[0]), target)
     assert written(writer, target) == counts.tobytes()
 

@@ -58,7 +58,7 @@ def failing_upload(monkeypatch):
 
 def test_a_file_is_replaced_only_when_asked(file_writer, place, dataset, counts, temporary):
     place.convert(dataset, "a b[1].rows")
-    with pytest.raises(FileExistsError, match="--overwrite"):
+    with pytest.raises(FileExistsError, match="overwrite=True"):
         place.convert(dataset.isel(cell=[0]), "a b[1].rows")
     assert place.objects() == {"a b[1].rows": counts.tobytes()}
     place.convert(dataset.isel(cell=[0]), "a b[1].rows", overwrite=True)

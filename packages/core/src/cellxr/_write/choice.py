@@ -100,7 +100,7 @@ def _cannot_tell(target: Target) -> UsageError:
     writers = registry.writers()
     endings = ", ".join(suffix for writer in writers for suffix in writer.suffixes)
     names = ", ".join(writer.name for writer in writers)
-    remedy = f"End it in one of {endings}, or choose with to= (--to): {names}."
+    remedy = f"End it in one of {endings}, or choose with to=: {names}."
     problem = "its name does not tell which format to write"
     return UsageError(problem, file=target.label, remedy=remedy + registry.failure_note())
 

@@ -161,7 +161,8 @@ class RemoteTarget(Target):
         """Upload a file so that it is never seen in part."""
         if self._is_object_store:
             is_conditional = exclusive and self._service.protocol == "s3"
-            self._put(file, key, advance, **({"mode": "create"} if is_conditional else {}))
+            options: dict[str, Any] = {"mode": "create"} if is_conditional else {}
+            self._put(file, key, advance, **options)
             return
         temporary = posixpath.join(posixpath.dirname(key), f".cellxr-{uuid.uuid4().hex}.partial")
         try:

@@ -27,7 +27,7 @@ class WriteError(TargetError, OSError):
 
 
 class ExistsError(TargetError, FileExistsError):
-    _default_remedy = "Choose another name, or pass overwrite=True (--overwrite) to replace it."
+    _default_remedy = "Choose another name, or pass overwrite=True to replace it."
 
 
 class Target(ABC):

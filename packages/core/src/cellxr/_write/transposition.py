@@ -7,7 +7,7 @@ memory is sorted there; a larger one is dealt again.
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
@@ -25,6 +25,8 @@ from cellxr._container.runs import everything
 from cellxr._container.streaming import BLOCKS_AHEAD, map_blocks
 
 MAX_BUCKETS = 256
+#: Entries, and the number of the bucket that they belong in.
+_Piece = tuple[int, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -62,42 +64,49 @@ class _Transposition:
 
     def blocks(self, bucket_count: int) -> Iterator[Any]:
         edges = np.unique(np.linspace(0, self._lines, bucket_count + 1).astype(np.int64))
-        with closing(self._source_entries()) as entries:
-            buckets = self._deal(entries, edges)
+        with closing(self._source_pieces(edges)) as pieces:
+            buckets = self._deal(pieces, edges)
         fitting = (part for bucket in buckets for part in self._fitting(bucket))
         with tracking(f"writing {self._matrix.name}", self._lines, "") as advance:
             for block in prefetched(self._sorted, fitting, 2):
                 advance(block.shape[0])
                 yield block if self._matrix.scan_axis else block.T
 
-    def _source_entries(self) -> Any:
-        for entries, counts in map_blocks(self._matrix, self._by_line):
+    def _source_pieces(self, edges: np.ndarray) -> Generator[_Piece, None, None]:
+        layout = "csr" if self._matrix.scan_axis else "csc"
+        turned = map_blocks(self._matrix, lambda places, block: (places, block.asformat(layout)))
+        for places, block in turned:
+            counts = np.diff(block.indptr)
             self._counts += counts
-            yield entries
+            for number, (start, stop) in enumerate(pairwise(edges)):
+                part = slice(block.indptr[start], block.indptr[stop])
+                entries = np.empty(part.stop - part.start, self._entry)
+                lines = np.arange(start, stop, dtype=self._entry["line"])
+                entries["line"] = np.repeat(lines, counts[start:stop])
+                entries["place"], entries["value"] = block.indices[part], block.data[part]
+                entries["place"] += places.start
+                yield number, entries
 
-    def _by_line(self, places: slice, block: Any) -> tuple[np.ndarray, np.ndarray]:
-        turned = block.asformat("csr" if self._matrix.scan_axis else "csc")
-        counts = np.diff(turned.indptr)
-        entries = np.empty(len(turned.data), self._entry)
-        entries["line"] = np.repeat(np.arange(self._lines, dtype=self._entry["line"]), counts)
-        entries["place"], entries["value"] = turned.indices, turned.data
-        entries["place"] += places.start
-        return entries, counts
+    def _bucket_pieces(self, bucket: _Bucket, edges: np.ndarray) -> Iterator[_Piece]:
+        with bucket.path.open("rb") as file:
+            while len(entries := np.fromfile(file, self._entry, self._capacity)):
+                entries = entries.take(np.argsort(entries["line"], kind="stable"))
+                yield from enumerate(
+                    np.split(entries, np.searchsorted(entries["line"], edges[1:-1]))
+                )
 
-    def _deal(self, batches: Iterable[np.ndarray], edges: np.ndarray) -> list[_Bucket]:
-        """Append batches that are each sorted by line. Within a line, places keep ascending."""
+    def _deal(self, pieces: Iterable[_Piece], edges: np.ndarray) -> list[_Bucket]:
+        """Pieces are appended in order, so the places within a line keep ascending."""
         buckets = [
             _Bucket(self._folder / f"{start}-{stop}", start, stop)
             for start, stop in pairwise(edges.tolist())
         ]
         for bucket in buckets:
             bucket.path.touch()
-        for entries in batches:
-            cuts = np.searchsorted(entries["line"], edges.astype(self._entry["line"]))
-            for bucket, (first, last) in zip(buckets, pairwise(cuts), strict=True):
-                if last > first:
-                    with bucket.path.open("ab") as file:
-                        file.write(entries[first:last].view(np.uint8).data)
+        for number, entries in pieces:
+            if len(entries):
+                with buckets[number].path.open("ab") as file:
+                    file.write(entries.view(np.uint8).data)
         return buckets
 
     def _fitting(self, bucket: _Bucket) -> Iterator[_Bucket]:
@@ -109,15 +118,11 @@ class _Transposition:
         cuts = np.flatnonzero(np.diff((np.cumsum(counts) - counts) // share)) + 1
         # Without a cut, the last line is the heavy one.
         edges = np.array([0, *(cuts if len(cuts) else [len(counts) - 1]), len(counts)])
-        parts = self._deal(self._batches(bucket), bucket.start + edges)
+        edges += bucket.start
+        parts = self._deal(self._bucket_pieces(bucket, edges), edges)
         bucket.path.unlink()
         for part in parts:
             yield from self._fitting(part)
-
-    def _batches(self, bucket: _Bucket) -> Iterator[np.ndarray]:
-        with bucket.path.open("rb") as file:
-            while len(entries := np.fromfile(file, self._entry, self._capacity)):
-                yield entries.take(np.argsort(entries["line"], kind="stable"))
 
     def _sorted(self, bucket: _Bucket) -> csr_array:
         entries = np.fromfile(bucket.path, self._entry)
