@@ -56,6 +56,7 @@ plugins:
         python:
           paths: [packages/core/src]
           options:
+            extensions: [griffe_sphinx]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

@@ -133,6 +133,7 @@ def test_columns_stay_lazy_and_keep_their_types(open_given, chunks):
             pd.testing.assert_extension_array_equal(loaded[name].data, values[[2, 0, 1]])
         assert loaded.text.fillna("missing").values.tolist() == ["NA", "é", "missing"]
     assert ds.sel(cell=ds.kind == "y").cell.values.tolist() == ["c"]
+    assert (ds.kind == ds.kind[2]).values.tolist() == [False, False, True]
     assert ds.sel(cell="a")["count"].item() == 2**60 + 1
 
 

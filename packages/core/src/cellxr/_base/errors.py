@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 _URL_USER = re.compile(r"(?<=://)[^/\s]*@")
@@ -94,12 +95,21 @@ class CellxrWarning(UserWarning):
     """Something in a source was skipped, or is likely to mislead."""
 
 
+_blamed_file: ContextVar[str] = ContextVar("blamed_file", default="")
+
+
+def current_file() -> str:
+    """The file that the innermost `blaming` names, for code that knows only its element."""
+    return _blamed_file.get()
+
+
 @contextmanager
 def blaming(file: str | None = None, element: str | None = None) -> Iterator[None]:
     """Give every failure inside the block a file and an element.
 
     Damaged input can trip a decoder in any way, so foreign exceptions become `FormatError`.
     """
+    token = _blamed_file.set(file or current_file())
     try:
         yield
     except CellxrError as error:
@@ -125,3 +135,5 @@ def blaming(file: str | None = None, element: str | None = None) -> Iterator[Non
     except Exception as error:
         problem = f"cannot be decoded ({type(error).__name__}: {error})"
         raise FormatError(problem, file=file, element=element) from error
+    finally:
+        _blamed_file.reset(token)

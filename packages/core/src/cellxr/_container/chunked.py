@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cellxr._base.errors import FormatError
-from cellxr._base.limits import MAX_CHUNK_BYTES
-from cellxr._base.memory import allocate
+from cellxr._base.limits import MAX_CHUNK_BYTES, MAX_CHUNKS_PER_READ
+from cellxr._base.memory import TooLargeError, allocate
 from cellxr._container.array import Array
 from cellxr._container.flat import as_bytes
-from cellxr._container.layout import ChunkGrid, Pieces
+from cellxr._container.layout import ChunkGrid, Pieces, count_chunks
 from cellxr._container.runs import Selection, shape_of
 from cellxr._source.fetch import Request, fetch
 from cellxr._source.file import Buffer, File
@@ -26,6 +28,23 @@ from cellxr._source.ranges import requests_for_copy, requests_for_ranges
 ABSENT = -1
 #: In `Locations.sizes`: the chunk is a whole file, which may turn out not to exist.
 WHOLE_FILE = -2
+
+
+_absent_notes: ContextVar[list[str] | None] = ContextVar("absent_notes", default=None)
+
+
+@contextmanager
+def noting_absent() -> Iterator[list[str]]:
+    """Collect the names of the arrays in which reads meet a chunk that is not stored.
+
+    Such a chunk stands for the fill value. Only the reader knows whether that is plausible.
+    """
+    names: list[str] = []
+    token = _absent_notes.set(names)
+    try:
+        yield names
+    finally:
+        _absent_notes.reset(token)
 
 
 class Locations(NamedTuple):
@@ -106,6 +125,9 @@ class ChunkedArray(Array):
         return (1,) * self.ndim if self._is_raw else self.chunks
 
     def read(self, selection: Selection) -> np.ndarray:
+        if (count := count_chunks(selection, self.chunks)) > MAX_CHUNKS_PER_READ:
+            problem = f"this read touches {count:,} chunks; the limit is {MAX_CHUNKS_PER_READ:,}"
+            raise TooLargeError(problem, element=self.name)
         out = allocate(shape_of(selection), self._stored)
         if out.size:
             grid = ChunkGrid(selection, self.chunks)
@@ -119,6 +141,8 @@ class ChunkedArray(Array):
                 grid.fill(out, number, self._fill_value)
             if job.absent:
                 self._on_absent(grid.coords[sorted(job.absent)])
+                if (notes := _absent_notes.get()) is not None:
+                    notes.append(self.name)
         return out.astype(self.dtype, copy=False)
 
     def _requests_for_chunks(self, job: Job) -> Iterator[Request]:

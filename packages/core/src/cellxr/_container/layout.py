@@ -24,6 +24,15 @@ class Pieces(NamedTuple):
     positions: np.ndarray
 
 
+def count_chunks(selection: Selection, chunks: tuple[int, ...]) -> int:
+    """How many chunks a selection touches, without listing them."""
+    count = 1
+    for runs, step in zip(selection, chunks, strict=True):
+        firsts, lasts = runs.starts // step, (runs.stops - 1) // step
+        count *= int((lasts - firsts + 1).sum()) - int((firsts[1:] == lasts[:-1]).sum())
+    return count
+
+
 class _Axis:
     """The chunks that one axis of a selection touches."""
 

@@ -9,9 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from cellxr._base.cache import Cache
-from cellxr._base.errors import FormatError, blaming
+from cellxr._base.errors import FormatError, blaming, current_file
 from cellxr._base.limits import MAX_AXIS_LENGTH
 from cellxr._base.progress import tracking
+from cellxr._base.report import warn
 from cellxr._base.settings import settings
 from cellxr._base.threads import concurrently, prefetched
 from cellxr._container.array import Array
@@ -21,6 +22,7 @@ from cellxr._container.canonical import (
     check_indices,
     check_pointers,
 )
+from cellxr._container.chunked import noting_absent
 from cellxr._container.memory import as_array
 from cellxr._container.runs import Runs, Selection
 from cellxr._container.values import sparse_dtype
@@ -30,6 +32,10 @@ WHOLE_POINTERS = 1 << 20
 BLOCKS_AHEAD = 4
 #: From this many entries on, the kernel saves more time than importing numba takes.
 KERNEL_ENTRIES = 1 << 24
+
+#: So few stored entries may well all be zero.
+FEW_ENTRIES = 64
+_INCOMPLETE = "This copy is probably incomplete: get a complete one."
 
 Check = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
@@ -124,8 +130,27 @@ class CompressedMatrix(Array):
         check_pointers(pointers, self._data.shape[0], positions)
         return pointers.astype(np.int64)
 
-    def _read_indices(self, entries: Runs) -> np.ndarray:
-        return self._indices.read((entries,)) if entries.size else np.empty(0, np.int32)
+    def _read_indices(self, entries: Runs, indptr: np.ndarray) -> np.ndarray:
+        with noting_absent() as absent:
+            indices = self._indices.read((entries,)) if entries.size else np.empty(0, np.int32)
+        # Writers leave out a chunk of zeros, but a true one has a single zero for each row.
+        if absent and not np.isin(np.flatnonzero(indices == 0), indptr).all():
+            raise FormatError("a chunk of indices is missing", remedy=_INCOMPLETE)
+        return indices
+
+    def _read_data(self, entries: Runs) -> np.ndarray:
+        with noting_absent() as absent:
+            data = self._data.read((entries,))
+        if absent:
+            message = (
+                f"a chunk of data is not stored, and reads as zeros. Unless the writer stored "
+                f"only zeros there, the values are wrong. {_INCOMPLETE}"
+            )
+            is_plausible = self._data.shape[0] < FEW_ENTRIES
+            warn(
+                current_file(), self.name, message, severity="warning" if is_plausible else "error"
+            )
+        return data
 
     def _read_whole(
         self, rows: np.ndarray, starts: np.ndarray, stops: np.ndarray
@@ -133,13 +158,13 @@ class CompressedMatrix(Array):
         entries, indptr = Runs.from_ranges(starts, stops), _pointers_of(starts, stops)
 
         def checked_indices() -> tuple[np.ndarray, bool]:
-            indices = self._read_indices(entries)
+            indices = self._read_indices(entries, indptr)
             if self._check is None:
                 return indices, check_and_test_order(indptr, indices, self._width)
             self._check(rows, indptr, indices)
             return indices, True
 
-        tasks: list[Callable[[], Any]] = [checked_indices, lambda: self._data.read((entries,))]
+        tasks: list[Callable[[], Any]] = [checked_indices, lambda: self._read_data(entries)]
         with tracking(f"reading {self.name}", None, sums_inner=True):
             (indices, is_sorted), data = concurrently(lambda task: task(), tasks)
         return data, indices, indptr, is_sorted
@@ -160,7 +185,7 @@ class CompressedMatrix(Array):
             part = slice(*block)
             entries = Runs.from_ranges(starts[part], stops[part])
             pointers = _pointers_of(starts[part], stops[part])
-            indices = self._read_indices(entries)
+            indices = self._read_indices(entries, pointers)
             if self._check is not None:
                 self._check(rows[part], pointers, indices)
             check_indices(indices, self._width)
@@ -179,11 +204,9 @@ class CompressedMatrix(Array):
     def _read_hits(self, entries: Runs, hits: np.ndarray) -> np.ndarray:
         """The values at these ranks within `entries`. Rare hits spare most of `data`."""
         if len(hits) * 4 * max(self._data.grain[0], 4096) > entries.size:
-            return self._data.read((entries,))[hits]
+            return self._read_data(entries)[hits]
         owners = np.searchsorted(entries.offsets, hits, side="right") - 1
-        return self._data.read(
-            (Runs.from_indices(hits + (entries.starts - entries.offsets)[owners]),)
-        )
+        return self._read_data(Runs.from_indices(hits + (entries.starts - entries.offsets)[owners]))
 
     def _weights(self, selection: Selection) -> np.ndarray:
         with blaming(element=self.name):

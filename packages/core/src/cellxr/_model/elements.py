@@ -14,10 +14,11 @@ import pandas as pd
 
 from cellxr._base.cache import Cache
 from cellxr._base.errors import CellxrError, FormatError, SourceError, TruncatedError, blaming
-from cellxr._base.limits import MAX_AXIS_LENGTH
+from cellxr._base.limits import MAX_AXIS_LENGTH, MAX_NUMBERED_LABELS
 from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently
 from cellxr._container.array import Array, Values
+from cellxr._container.chunked import noting_absent
 from cellxr._container.memory import DeferredArray, as_array
 from cellxr._container.runs import Selection
 from cellxr._model.content import SLOTS, Content, evaluated
@@ -37,8 +38,8 @@ DIMS = {
     "varp": ("gene", "gene_2"),
 }
 Table = dict[str, Array]
-#: Numbered labels cost a file no bytes, so its size does not bound them.
-MAX_NUMBERED_LABELS = 1 << 27
+#: Past this many labels, look at the last few before trusting the declared length.
+MANY_LABELS = 1 << 20
 
 
 @contextmanager
@@ -92,8 +93,15 @@ class Elements:
     def labels(self, dim: str) -> np.ndarray:
         """The stored labels, as text."""
         array = self._label_array(dim)
-        with opening(self.label, array.name or f"{dim} labels"):
-            return as_text(array.load())
+        with opening(self.label, name := array.name or f"{dim} labels"), noting_absent() as absent:
+            if (count := array.shape[0]) > MANY_LABELS:
+                array.select(slice(-16, None)).load()
+                if absent:
+                    raise FormatError(f"declares {count:,} labels, but the last are not stored")
+            labels = as_text(array.load())
+        if absent and len(labels) > 1:
+            warn(self.label, name, "some labels are not stored: this copy may be incomplete")
+        return labels
 
     def mapping(self, field: str) -> Mapping[str, Any]:
         """A slot, `attrs`, `uns` or `groups`. Its values are not evaluated."""

@@ -59,7 +59,9 @@ def decompressed(file: File) -> File | None:
 def inflate(file: File, decoder: Decoder, only_head: bool) -> Iterator[Buffer]:
     """Unpack all the streams in `file`: bgzip and `cat` both put several in a row."""
     state, limit = decoder(), _HEAD_STEP if only_head else PIECE_BYTES
+    packed = unpacked = 0
     for data in _small_steps(file) if only_head else file.stream():
+        packed += len(data)
         while data or not (state.eof or state.needs_input):
             if state.eof:
                 if not (data := bytes(data).lstrip(b"\0")):  # tape-style padding
@@ -71,11 +73,21 @@ def inflate(file: File, decoder: Decoder, only_head: bool) -> Iterator[Buffer]:
                 raise zlib.error(error) from None
             data = state.unused_data if state.eof else b""
             if piece:
+                _check_expansion(file, packed, unpacked := unpacked + len(piece))
                 yield piece
     while not state.eof and (piece := state.decompress(b"", limit)):
         yield piece
     if not state.eof:
         raise TruncatedError("is truncated: its compressed data stops early", file=file.label)
+
+
+def _check_expansion(file: File, packed: int, unpacked: int) -> None:
+    if unpacked > max(FREE_EXPANSION_BYTES, settings.max_expansion * packed):
+        raise FormatError(
+            f"unpacks to more than {settings.max_expansion} times its size",
+            file=file.label,
+            remedy="If you trust it, unpack it yourself or raise `max_expansion`.",
+        )
 
 
 def _small_steps(file: File) -> Iterable[bytes]:
@@ -90,17 +102,11 @@ class UnpackedFile(File):
         self._head = b""
 
     def _pieces(self, only_head: bool = False) -> Iterator[Buffer]:
-        limit = max(FREE_EXPANSION_BYTES, settings.max_expansion * self._packed._stored_size)
-        total = 0
+        stored, total = self._stored_size, 0  # so archives in archives share one limit
         try:
             for piece in self._unpack(only_head):
                 stop_if_abandoned()
-                if (total := total + len(piece)) > limit:
-                    raise FormatError(
-                        f"unpacks to more than {settings.max_expansion} times its size",
-                        file=self.label,
-                        remedy="If you trust it, unpack it yourself or raise `max_expansion`.",
-                    )
+                _check_expansion(self, stored, total := total + len(piece))
                 yield piece
         except _DECODING_ERRORS as error:
             raise FormatError(

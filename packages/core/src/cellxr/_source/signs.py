@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from cellxr._base.errors import FormatError
+from cellxr._base.errors import FormatError, TruncatedError
 from cellxr._source.file import File
 
+_SIGNATURES = (b"\x89HDF\r\n\x1a\n", b"PK\x03\x04", b"\x1f\x8b\x08")
 HTML_PROBLEM = "is an HTML page, not a data file"
 HTML_REMEDY = "The link probably leads to a login, error or preview page: use the direct one."
 
@@ -25,6 +26,8 @@ def refuse_impostor(file: File) -> None:
     head = file.head(512)
     if not head:
         problem, remedy = "is empty", "The download or copy probably failed: fetch the file again."
+    elif any(len(head) < len(sign) and sign.startswith(head) for sign in _SIGNATURES):
+        raise TruncatedError("is truncated: it ends inside its signature", file=file.label)
     elif is_html(head):
         problem, remedy = HTML_PROBLEM, HTML_REMEDY
     elif head.startswith(b"version https://git-lfs"):

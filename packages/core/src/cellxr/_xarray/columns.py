@@ -233,6 +233,11 @@ class ColumnVariable(xr.Variable):
     def chunk(self, *args: Any, **kwargs: Any) -> Any:
         return self if isinstance(self._data, Column) else super().chunk(*args, **kwargs)
 
+    def _binary_op(self, other: Any, f: Any, reflexive: bool = False) -> Any:
+        if isinstance(other, xr.Variable) and other.ndim == 0 and isinstance(self._data, Column):
+            other = other.values[()]  # broadcast, it would have a length that pandas refuses
+        return super()._binary_op(other, f, reflexive)
+
     def set_dims(self, dim: Any, shape: Any = None) -> Any:
         """pandas arrays have one axis, and concatenation may broadcast a per-gene column."""
         if not isinstance(self._data, Column) or isinstance(dim, str) or len(dim) < 2:

@@ -75,7 +75,9 @@ def _variable(variable: Variable, handle: Handle, sparse: bool | None) -> xr.Var
     if isinstance(array.dtype, pd.StringDtype):
         encoding["missing_text"] = "NA" if array.dtype.na_value is pd.NA else "NaN"
     if array.ndim > 1:
-        encoding["preferred_chunks"] = dict(zip(variable.dims, _dense_blocks(array), strict=True))
+        # Only where needed: xarray warns of any chunks that cut across the preferred ones.
+        if math.prod(blocks := _dense_blocks(array)) < math.prod(array.shape):
+            encoding["preferred_chunks"] = dict(zip(variable.dims, blocks, strict=True))
         encoding["layout"] = ("csr", "csc")[array.scan_axis] if array.is_sparse else "dense"
     lazy = LazyArray(
         Element(handle, variable.address, sparse, array.shape), shown_dtype(array.dtype)

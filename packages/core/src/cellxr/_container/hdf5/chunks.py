@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_right
 
 import numpy as np
@@ -16,7 +15,6 @@ from cellxr._container.hdf5.filters import Pipeline
 from cellxr._container.hdf5.messages import Dataspace, IndexType, Layout
 from cellxr._container.hdf5.place import Place
 from cellxr._container.hdf5.storage import damaged, uints
-from cellxr._container.runs import Selection
 from cellxr._source.file import Buffer
 
 _WHAT = "chunk index"
@@ -45,13 +43,6 @@ class Chunks(ChunkedArray):
             None if n is None else -(-n // c)
             for n, c in zip(space.max_shape, self.chunks, strict=True)
         ]
-
-    def count(self, selection: Selection) -> int:
-        """At most how many chunks a selection that is not empty touches."""
-        return math.prod(
-            min(runs.size, int(runs.stops[-1] - 1) // chunk - int(runs.starts[0]) // chunk + 1)
-            for runs, chunk in zip(selection, self.chunks, strict=True)
-        )
 
     def _decode(self, data: memoryview, flags: int) -> Buffer:
         return self._pipeline.decode(data, flags, self._chunk_bytes)

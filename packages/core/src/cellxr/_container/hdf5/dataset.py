@@ -28,6 +28,7 @@ from cellxr._container.hdf5.messages import (
 )
 from cellxr._container.hdf5.place import Place
 from cellxr._container.hdf5.storage import damaged
+from cellxr._container.layout import count_chunks
 from cellxr._container.runs import Selection, shape_of
 from cellxr._container.tree import StoredArray
 from cellxr._container.values import take
@@ -76,7 +77,8 @@ class Dataset(StoredArray):
         file_size = self._place.storage.size
         size = math.prod(shape_of(selection)) * self._type.size
         limit = max(settings.max_expansion, _LEAST_EXPANSION_LIMIT) * file_size
-        chunks = self._items.count(selection) if isinstance(self._items, Chunks) else 0
+        items = self._items
+        chunks = count_chunks(selection, items.chunks) if isinstance(items, Chunks) else 0
         if size > max(limit, FREE_EXPANSION_BYTES) or chunks > max(file_size, _FREE_CHUNKS):
             raise TooLargeError(
                 f"shape {shape_of(selection)} is far more than a file of {file_size:,} bytes holds",

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from cellxr._base.errors import FormatError, TruncatedError, blaming
-from cellxr._base.limits import MAX_DEPTH
+from cellxr._base.limits import MAX_ALIASES, MAX_DEPTH
 from cellxr._base.settings import settings
 from cellxr._container.hdf5.header import Header, apply_extension, read_header
 from cellxr._container.hdf5.links import External, Link, is_group, read_links
@@ -62,7 +62,12 @@ class Place:
             raise FormatError("links to a group that contains it", remedy="Remove the link.")
         if len(ancestors) > MAX_DEPTH:
             raise FormatError(f"is nested more than {MAX_DEPTH} groups deep")
-        return replace(target, name=_join(self.name, link_name), parent=self)
+        name = _join(self.name, link_name)
+        if is_group(target.header):
+            (names := target.storage.group_names[target.address]).add(name)
+            if len(names) > MAX_ALIASES:
+                raise FormatError(f"is a group with over {MAX_ALIASES} paths to it")
+        return replace(target, name=name, parent=self)
 
     @property
     def _identity(self) -> tuple[str, int]:

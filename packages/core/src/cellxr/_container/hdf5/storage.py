@@ -5,6 +5,7 @@ This package follows the HDF5 File Format Specification, version 3, and uses its
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
@@ -118,6 +119,8 @@ class Storage:
         self.objects = Cache(_CACHED_OBJECTS)
         self.heap_blocks = Cache(_CACHED_HEAP_BLOCKS)
         self._nodes = Cache(_CACHED_NODES)
+        #: By address, the paths by which each group has been reached.
+        self.group_names: defaultdict[int, set[str]] = defaultdict(set)
         self.root = self._read_superblock()
 
     @property

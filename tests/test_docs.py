@@ -1,0 +1,81 @@
+"""The code in the README and the manual runs, a page at a time and in order.
+
+A fence with a title shows a file, and is not run. Of shell code, the `cellxr` commands are.
+"""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import fsspec
+import pytest
+from support import (
+    anndata_samples,
+    hca_samples,
+    kana_samples,
+    korg_samples,
+    loom_samples,
+    rds_samples,
+    tenx_samples,
+)
+
+from cellxr._cli import main
+
+PROJECT = Path(__file__).parents[1]
+EXAMPLE = PROJECT / "examples" / "synthetic.h5ad"
+FENCE = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
+PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
+# Its commands need the plugin installed, as it is in tests/packaging/test_example_plugin.py.
+TUTORIAL = PROJECT / "docs" / "plugins" / "tutorial.md"
+
+
+def steps(page):
+    for language, code in FENCE.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            yield code
+        elif page != TUTORIAL:
+            commands = (shlex.split(part, comments=True) for part in re.split("\n|&&", code))
+            yield from (words[1:] for words in commands if words[:1] == ["cellxr"])
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory, anonymous_s3):
+    """The files that the pages name."""
+    folder = tmp_path_factory.mktemp("docs")
+    bucket = anonymous_s3.root / "my-bucket"
+    for copy in ["examples/synthetic.h5ad", "samples/a.h5ad", "samples/b.h5ad"]:
+        (folder / copy).parent.mkdir(exist_ok=True)
+        shutil.copy(EXAMPLE, folder / copy)
+    shutil.copytree(folder / "samples", bucket / "samples", dirs_exist_ok=True)
+    shutil.copy(EXAMPLE, bucket / "atlas.h5ad")
+    anndata_samples.write_h5ad(folder / "sample.h5ad")
+    for module in (hca_samples, korg_samples, loom_samples):
+        module.write_sample(folder)
+    tenx_samples.write_h5_sample(folder)
+    tenx_samples.write_mtx_sample(folder)
+    rds_samples.write_rds(folder / "sample.rds", kana_samples.COUNTS)
+    kana_samples.write_kana(folder / "analysis.kana", kana_samples.COUNTS)
+    return folder
+
+
+@pytest.mark.filterwarnings("ignore::cellxr.CellxrWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.stem
+)
+def test_page(page, files, anonymous_s3, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
+    monkeypatch.setitem(fsspec.config.conf, "s3", anonymous_s3.storage_options)
+    monkeypatch.setenv("AWS_ENDPOINT_URL", anonymous_s3.endpoint)
+    names = {"__name__": "__docs__"}
+    for step in steps(page):
+        if isinstance(step, str):
+            exec(compile(step, str(page), "exec"), names)
+        else:
+            assert main(step) == 0, step
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_relative_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
