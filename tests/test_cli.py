@@ -159,7 +159,7 @@ def test_convert(run, tmp_path):
     written = anndata.read_h5ad(target)
     assert written.X.format == "csc"
     assert (written.X != anndata.read_h5ad(EXAMPLE).X).nnz == 0
-    assert "--overwrite" in run("convert", source, target, status=2)
+    assert "--overwrite" in run("convert", source, target, status=1)
     assert run("convert", source, target, "--overwrite", "--json")["target"] == str(target)
 
 

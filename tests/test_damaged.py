@@ -8,6 +8,7 @@ import subprocess
 import sys
 import zipfile
 
+import cellxr
 import h5py
 import numpy as np
 import pytest
@@ -21,8 +22,6 @@ from support import (
     rds_samples,
     tenx_samples,
 )
-
-import cellxr
 
 COUNTS = kana_samples.COUNTS
 SAMPLES = {
@@ -158,7 +157,9 @@ def bomb(path, head):
 
 def zipped_bomb(path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("a", gzip.compress(b"\x89HDF\r\n\x1a\n") + gzip.compress(bytes(16 << 20)) * 4000)
+        archive.writestr(
+            "a", gzip.compress(b"\x89HDF\r\n\x1a\n") + gzip.compress(bytes(16 << 20)) * 4000
+        )
     return path
 
 
@@ -211,3 +212,12 @@ def test_an_incomplete_copy_of_a_zarr_store(tmp_path, version):
     with pytest.warns(cellxr.CellxrWarning, match="X-data: X: .*not stored.*incomplete"):
         cellxr.open_dataset(store := without("X/data")).X.load()
     assert not cellxr.validate(store).ok
+
+
+def test_a_mask_that_is_not_stored_is_no_damage(tmp_path, monkeypatch, recwarn):
+    monkeypatch.setattr("cellxr._model.elements.MANY_LABELS", 4)
+    adata = anndata_samples.sample_anndata(40)
+    adata.obs.index = adata.obs.index.astype("string")
+    store = anndata_samples.write_zarr(tmp_path / "a.zarr", adata)
+    assert cellxr.open_dataset(store).cell.values.tolist() == adata.obs.index.tolist()
+    assert not [warning for warning in recwarn if warning.category is cellxr.CellxrWarning]

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import fsspec
 import pytest
+from cellxr._cli import main
 from support import (
     anndata_samples,
     hca_samples,
@@ -19,8 +20,6 @@ from support import (
     rds_samples,
     tenx_samples,
 )
-
-from cellxr._cli import main
 
 PROJECT = Path(__file__).parents[1]
 EXAMPLE = PROJECT / "examples" / "synthetic.h5ad"

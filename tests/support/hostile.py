@@ -9,9 +9,8 @@ import signal
 import sys
 import warnings
 
-import xarray as xr
-
 import cellxr
+import xarray as xr
 
 MEMORY_BYTES = 1 << 30
 #: Of CPU time, so that a busy machine does not matter; it covers compiling a kernel.

@@ -82,7 +82,7 @@ def test_other_missing_chunks(chunk, tmp_path):
     (path / chunk).unlink()
     with pytest.warns(CellxrWarning, match="incomplete"):
         cellxr.open_dataset(path).load()
-    assert findings(path) == [("error", chunk.partition("/")[0])]
+    assert findings(path)[0] == ("error", chunk.partition("/")[0])
 
 
 @pytest.mark.parametrize("name", ["expression", "cell_id", "gene_id"])

@@ -115,8 +115,8 @@ def test_reduction(rng, name):
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc"])
-def test_compiled_sums(rng, monkeypatch, layout):
-    monkeypatch.setattr(reductions, "_WORTH_COMPILING", 0)
+def test_sums_on_several_threads(rng, monkeypatch, layout):
+    monkeypatch.setattr(reductions, "BLOCK_ENTRIES", 8)
     dense = random_values(rng, (40, 300), "float32") * (rng.random((40, 300)) < rng.random(300))
     dense[3], dense[5, 6] = 0, np.nan
     array = SparseArray(sparse.coo_array(dense).asformat(layout))

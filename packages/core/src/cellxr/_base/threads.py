@@ -10,7 +10,7 @@ import contextvars
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures import wait as wait_for_futures
 from functools import lru_cache
@@ -22,6 +22,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 POLL_SECONDS = 0.1
+BLOCKS_AHEAD = 4
+#: True while the source being read is on this machine.
+nothing_remote = contextvars.ContextVar("nothing_remote", default=False)
 _this_thread = threading.local()
 _stop_signals: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
     "stop_signals", default=()
@@ -37,14 +40,15 @@ def stop_if_abandoned() -> None:
         raise Abandoned
 
 
-def result(future: Future[T]) -> T:
-    """Wait for `future`, and cancel it if the wait is interrupted."""
+def result(future: Future[T], *, is_shared: bool = False) -> T:
+    """Wait for `future`. If the wait is interrupted cancel it, unless others may want it too."""
     try:
         while not future.done():
             stop_if_abandoned()
             wait_for_futures([future], POLL_SECONDS)
     except BaseException:
-        future.cancel()
+        if not is_shared:
+            future.cancel()
         raise
     return future.result()
 
@@ -60,7 +64,7 @@ if hasattr(os, "register_at_fork"):
 
 def submit(function: Callable[..., R], *args: Any) -> Future[R]:
     """Run `function` in the shared pool, or here and now if this thread belongs to it."""
-    if getattr(_this_thread, "pooled", False):
+    if _is_pooled():
         future: Future[R] = Future()
         _settle(future, function, *args)
         return future
@@ -85,7 +89,7 @@ def concurrently(
 ) -> list[R]:
     """Apply a function that waits for the network to all items at once."""
     items = list(items)
-    if not enabled or len(items) < 2:
+    if not enabled or len(items) < 2 or (_is_pooled() and nothing_remote.get()):
         return [function(item) for item in items]
     futures: list[Future[R]] = [Future() for _ in items]
     queue = deque(zip(futures, items, strict=True))
@@ -124,10 +128,31 @@ def prefetched(function: Callable[[T], R], items: Iterable[T], ahead: int) -> It
         stop.set()
 
 
+def streamed(function: Callable[[T], R], blocks: Sequence[T]) -> Iterator[R]:
+    """`prefetched`, for the blocks of a long read."""
+    # With a block for each core and nothing to wait for, handing chunks to the pool only costs.
+    stays_on_thread = nothing_remote.get() and settings.threads <= BLOCKS_AHEAD <= len(blocks)
+
+    def run(block: T) -> R:
+        _this_thread.pooled = _is_pooled() or stays_on_thread
+        return function(block)
+
+    return prefetched(run, blocks, BLOCKS_AHEAD)
+
+
+def block_bytes() -> int:
+    """The size of those blocks. Each may be held twice, as read and as processed."""
+    return max(1, settings.memory_budget // (2 * BLOCKS_AHEAD))
+
+
+def _is_pooled() -> bool:
+    return getattr(_this_thread, "pooled", False)
+
+
 def _start(stop: threading.Event, function: Callable[..., None], *args: Any) -> None:
     context = contextvars.copy_context()
     context.run(_stop_signals.set, (*_stop_signals.get(), stop))
-    pooled = getattr(_this_thread, "pooled", False)
+    pooled = _is_pooled()
 
     def run() -> None:
         _this_thread.pooled = pooled  # a pool thread may be waiting for this one

@@ -101,7 +101,7 @@ def _place(dataset: xr.Dataset, name: Hashable, slots: dict[str, dict[str, Any]]
         warn(source_of(dataset), str(name), message)
         return
     if variable.ndim > 1:
-        stored_order = [dim for dim in encoding.get("preferred_chunks", ()) if dim in variable.dims]
+        stored_order = [dim for dim in encoding.get("stored_dims", ()) if dim in variable.dims]
         variable = variable.transpose(*dict.fromkeys([*DIMS[slot], *stored_order]), ...)
     if (element := _element(dataset, name, variable, slot)) is None:
         return

@@ -111,6 +111,10 @@ class ChunkedArray(Array):
     def _decode(self, data: memoryview, flags: int) -> Buffer | np.ndarray:
         """One chunk's bytes in C order, or its values as an array. Runs on a decoding thread."""
 
+    def _decode_into(self, data: memoryview, flags: int, target: memoryview) -> bool:
+        """Decode a whole chunk into `target`, if there is a way. Faults are left to `_decode`."""
+        return False
+
     def _requests_for_parts(self, job: Job) -> Iterator[Request] | None:
         """Requests that fill the result without decoding whole chunks, if there is such a way."""
         if not self._is_raw or (pieces := job.grid.pieces(self._stored.itemsize)) is None:
@@ -173,8 +177,13 @@ class ChunkedArray(Array):
     def _placer(self, job: Job) -> Callable[[int, memoryview], None]:
         flags, copy = job.locations.flags.tolist(), job.grid.copier(job.out)
         decode, stored, chunks, size = self._decode, self._stored, self.chunks, self._chunk_bytes
+        starts = job.grid.whole_starts(stored.itemsize) if not stored.hasobject else None
+        out = as_bytes(job.out).data if starts else memoryview(b"")
 
         def place(number: int, data: memoryview) -> None:
+            start = starts[number] if starts else -1
+            if start >= 0 and self._decode_into(data, flags[number], out[start : start + size]):
+                return
             try:
                 decoded = decode(data, flags[number])
                 if isinstance(decoded, np.ndarray) and decoded.dtype == stored:

@@ -67,6 +67,24 @@ def decode_blosc(data: Buffer, limit: int) -> Buffer:
         raise damaged("Blosc") from None
 
 
+def decode_into(codec: str, data: Buffer, target: memoryview) -> bool:
+    """Whether Blosc or zstd `data` declares the size of `target`, and was decoded into it."""
+    from numcodecs import blosc, zstd
+
+    try:
+        if codec == "zstd" and _zstd_header(data)[0] == len(target):
+            zstd.decompress(data, target)
+            return True
+        if codec == "blosc" and len(data) >= BLOSC_HEADER.size:
+            *_, decoded, _, stored = BLOSC_HEADER.unpack_from(data)
+            if decoded == len(target) and BLOSC_HEADER.size <= stored <= len(data):
+                blosc.decompress(data, target)
+                return True
+    except (RuntimeError, ValueError):
+        pass
+    return False
+
+
 def decode_zstd(data: Buffer, limit: int) -> Buffer:
     from numcodecs import zstd
 

@@ -46,16 +46,16 @@ class _Axis:
         firsts = np.flatnonzero(is_first)
         self._edges = [*firsts.tolist(), len(blocks)]
         self._starts = self.starts[firsts].tolist()
-        self._targets = [*self.positions[firsts].tolist(), runs.size]
+        self.targets = [*self.positions[firsts].tolist(), runs.size]
 
     def target(self, number: int) -> slice:
-        return slice(self._targets[number], self._targets[number + 1])
+        return slice(self.targets[number], self.targets[number + 1])
 
     def source(self, number: int) -> AxisKey:
         first, last = self._edges[number], self._edges[number + 1]
         if last - first == 1:
             start = self._starts[number]
-            return slice(start, start + self._targets[number + 1] - self._targets[number])
+            return slice(start, start + self.targets[number + 1] - self.targets[number])
         return self.runs(number).indices()
 
     def runs(self, number: int) -> Runs:
@@ -90,6 +90,13 @@ class ChunkGrid:
 
     def fill(self, out: np.ndarray, number: int, value: Any) -> None:
         out[*(axis.target(i) for axis, i in self._per_axis(number)), ...] = value
+
+    def whole_starts(self, itemsize: int) -> list[int] | None:
+        """For a vector, the byte of the result at which each chunk goes; -1 if only part does."""
+        if len(self._axes) != 1:
+            return None
+        targets = np.array(self._axes[0].targets)
+        return np.where(np.diff(targets) == self._chunks[0], targets[:-1] * itemsize, -1).tolist()
 
     def copier(self, out: np.ndarray) -> Callable[[int, np.ndarray], None]:
         """A function that copies the selected values of a decoded chunk into `out`."""

@@ -13,8 +13,7 @@ from cellxr._base.errors import FormatError, blaming, current_file
 from cellxr._base.limits import MAX_AXIS_LENGTH
 from cellxr._base.progress import tracking
 from cellxr._base.report import warn
-from cellxr._base.settings import settings
-from cellxr._base.threads import concurrently, prefetched
+from cellxr._base.threads import block_bytes, concurrently, streamed
 from cellxr._container.array import Array
 from cellxr._container.canonical import (
     build_matrix,
@@ -29,9 +28,9 @@ from cellxr._container.values import sparse_dtype
 
 #: An `indptr` up to this length is read whole and kept. Of a longer one, only what is needed.
 WHOLE_POINTERS = 1 << 20
-BLOCKS_AHEAD = 4
 #: From this many entries on, the kernel saves more time than importing numba takes.
-KERNEL_ENTRIES = 1 << 24
+KERNEL_ENTRIES = 1 << 28
+_STEP = 1 << 17
 
 #: So few stored entries may well all be zero.
 FEW_ENTRIES = 64
@@ -176,9 +175,9 @@ class CompressedMatrix(Array):
         ranks = np.full(self._width, -1, np.int32)
         ranks[minor.key()] = np.arange(minor.size)
         indptr = _pointers_of(starts, stops)
-        find = _finder(int(indptr[-1]))
+        find, wanted = _finder(int(indptr[-1])), ranks >= 0
         entry_bytes = self._data.dtype.itemsize + self._indices.dtype.itemsize
-        step = max(1, settings.memory_budget // (2 * BLOCKS_AHEAD * entry_bytes))
+        step = max(1, block_bytes() // entry_bytes)
         edges = [0, *(np.flatnonzero(np.diff(indptr[:-1] // step)) + 1).tolist(), len(rows)]
 
         def read_block(block: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -189,13 +188,13 @@ class CompressedMatrix(Array):
             if self._check is not None:
                 self._check(rows[part], pointers, indices)
             check_indices(indices, self._width)
-            hits = find(indices, ranks)
+            hits = find(indices, wanted)
             counts = np.diff(np.searchsorted(hits, pointers))
             return self._read_hits(entries, hits), ranks[indices[hits]], counts
 
         blocks = []
         with tracking(f"scanning {self.name}", len(edges) - 1, "block") as advance:
-            for block in prefetched(read_block, pairwise(edges), BLOCKS_AHEAD):
+            for block in streamed(read_block, list(pairwise(edges))):
                 blocks.append(block)
                 advance(1)
         data, indices, counts = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
@@ -227,9 +226,17 @@ def _pointers_of(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
 
 
 def _finder(entries: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """A function that gives the positions of the checked `indices` whose rank is not negative."""
+    """A function that gives the positions at which `wanted[indices]` is true."""
     if entries < KERNEL_ENTRIES:
-        return lambda indices, ranks: np.flatnonzero((ranks >= 0)[indices])
+        return _find_wanted
     from cellxr._container.kernels import find_wanted
 
-    return lambda indices, ranks: find_wanted(indices, ranks >= 0)
+    return find_wanted
+
+
+def _find_wanted(indices: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    hits = np.empty(len(indices), bool)
+    for start in range(0, len(indices), _STEP):  # so that the widened indices stay in the cache
+        part = slice(start, start + _STEP)
+        wanted.take(indices[part].astype(np.intp), out=hits[part], mode="clip")
+    return np.flatnonzero(hits)

@@ -9,14 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from cellxr._base.progress import tracking
-from cellxr._base.settings import settings
-from cellxr._base.threads import prefetched
+from cellxr._base.threads import block_bytes, streamed
 from cellxr._container.array import Array, Values
 from cellxr._container.runs import Selection, everything, replaced, shape_of
 from cellxr._container.values import join, sparse_dtype
 
 R = TypeVar("R")
-BLOCKS_AHEAD = 4
 
 
 def map_blocks(
@@ -30,13 +28,13 @@ def map_blocks(
         yield function(slice(None), array.load())
         return
     whole, axis = selection or everything(array.shape), array.scan_axis
-    edges = array._block_edges(whole, max(1, settings.memory_budget // (2 * BLOCKS_AHEAD)))
+    edges = array._block_edges(whole, block_bytes())
 
     def process(block: tuple[int, int]) -> R:
         return function(slice(*block), array.read(replaced(whole, axis, whole[axis].part(*block))))
 
     with tracking(f"reading {array.name}", len(edges) - 1, "block") as advance:
-        for outcome in prefetched(process, pairwise(edges), BLOCKS_AHEAD):
+        for outcome in streamed(process, list(pairwise(edges))):
             advance(1)
             yield outcome
 

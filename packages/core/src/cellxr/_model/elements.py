@@ -95,11 +95,11 @@ class Elements:
         array = self._label_array(dim)
         with opening(self.label, name := array.name or f"{dim} labels"), noting_absent() as absent:
             if (count := array.shape[0]) > MANY_LABELS:
-                array.select(slice(-16, None)).load()
-                if absent:
+                last = as_text(array.select(slice(-16, None)).load())
+                if absent and _has_fill(last):
                     raise FormatError(f"declares {count:,} labels, but the last are not stored")
             labels = as_text(array.load())
-        if absent and len(labels) > 1:
+        if absent and _has_fill(labels):
             warn(self.label, name, "some labels are not stored: this copy may be incomplete")
         return labels
 
@@ -192,6 +192,11 @@ class Elements:
         return replace(
             self.content, cells=cells, genes=genes, X=matrix, attrs=attrs, groups=groups, **slots
         )
+
+
+def _has_fill(labels: np.ndarray) -> bool:
+    """An absent chunk may also be that of a mask, which only says that no label is missing."""
+    return np.count_nonzero((labels == "") | (labels == "0")) > 1
 
 
 def _numbered(count: int) -> Array:

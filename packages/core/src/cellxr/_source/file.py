@@ -83,6 +83,9 @@ class File:
     def _check_unchanged(self) -> None:
         """Raise if the file was replaced or removed since it was first read."""
 
+    def _expect_scattered_structure(self, size: int) -> None:
+        """Allow reading ahead while `size` bytes of this file are opened."""
+
     def _touch(self, *, is_small: bool) -> None:
         """Raise if there is no such file. One that `is_small` may be fetched whole."""
         self.head(1)
@@ -225,6 +228,9 @@ class Window(File):
     @property
     def _stored_size(self) -> int:
         return min(self._size, self._parent._stored_size)
+
+    def _expect_scattered_structure(self, size: int) -> None:
+        self._parent._expect_scattered_structure(size)
 
     def _check_unchanged(self) -> None:
         self._parent._check_unchanged()

@@ -23,7 +23,7 @@ from cellxr._base.errors import (
     UsageError,
     redact,
 )
-from cellxr._base.threads import concurrently
+from cellxr._base.threads import concurrently, nothing_remote
 from cellxr._source.file import BufferFile, File
 from cellxr._source.folder import Folder
 from cellxr._source.generic import GenericService
@@ -70,7 +70,11 @@ class Location:
             tasks: list[Callable[[], Any]] = [place._check_unchanged, read]
             return concurrently(lambda task: task(), tasks)[1]
         place._check_unchanged()
-        values = read()
+        token = nothing_remote.set(True)
+        try:
+            values = read()
+        finally:
+            nothing_remote.reset(token)
         place._check_unchanged()
         return values
 

@@ -14,6 +14,7 @@ from cellxr._base.threads import result
 from cellxr._source.fetch import reading_structure
 from cellxr._source.file import Buffer, File
 from cellxr._source.folder import Folder, Listing
+from cellxr._source.read_ahead import ReadAhead
 from cellxr._source.service import Reply, Service, Version
 
 #: A page takes a small part of a round trip to arrive, and structure comes in clusters.
@@ -70,10 +71,25 @@ class RemoteFile(File):
 
     def _load(self, first: int, last: int) -> bytes:
         """Return the first of these pages, and cache the others from the same request."""
-        data = bytes(result(self._send(first * PAGE_BYTES, (last + 1) * PAGE_BYTES)))
+        start, stop = first * PAGE_BYTES, (last + 1) * PAGE_BYTES
+        if (data := self._guessed(start, stop)) is None and (ahead := self._read_ahead):
+            ahead.note_miss(start)
+            data = self._guessed(start, stop)
+        if data is None:
+            data = bytes(result(self._send(start, stop)))
         for step in range(1, -(-len(data) // PAGE_BYTES)):
             self._pages.put(first + step, data[step * PAGE_BYTES : (step + 1) * PAGE_BYTES])
         return data[:PAGE_BYTES]
+
+    def _expect_scattered_structure(self, size: int) -> None:
+        self._memo.get("read ahead", lambda: ReadAhead(self.size, size, self._send))
+
+    @property
+    def _read_ahead(self) -> ReadAhead | None:
+        return self._memo.peek("read ahead") if reading_structure.get() else None
+
+    def _guessed(self, start: int, stop: int) -> bytes | None:
+        return ahead.get(start, stop) if (ahead := self._read_ahead) else None
 
     def _touch(self, *, is_small: bool) -> None:
         if is_small and self._version is None:
@@ -103,7 +119,8 @@ class RemoteFile(File):
             numbers = range(start // PAGE_BYTES, (stop - 1) // PAGE_BYTES + 1)
             if all(self._pages.peek(number) is not None for number in numbers):
                 return _ready(self._read_pages(start, stop))
-        return self._send(start, stop)
+        guessed = self._guessed(start, stop)
+        return self._send(start, stop) if guessed is None else _ready(guessed)
 
     def _send(self, start: int, stop: int | None) -> Future[Buffer]:
         return self._service.start(self._get(self._service.fs, start, stop))

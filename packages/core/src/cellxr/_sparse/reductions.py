@@ -8,11 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from cellxr._base.threads import parallel_map
 from cellxr._sparse import elementwise
-from cellxr._sparse.matrix import BLOCK_ENTRIES, Block, Matrix, NeedsDense, accumulator_dtype
+from cellxr._sparse.matrix import (
+    BLOCK_ENTRIES,
+    Block,
+    Matrix,
+    NeedsDense,
+    accumulator_dtype,
+    compressed,
+)
 
-# With fewer stored entries, loading numba takes longer than many sums would save.
-_WORTH_COMPILING = 2**23
+_MOST_SHARES = 16
 
 
 class Reduction:
@@ -169,12 +176,18 @@ def _row_sums(
 ) -> np.ndarray:
     """Sum each row's values, or else ``term(values, per_row[row])``."""
     sums = np.zeros(matrix.shape[0], dtype)
-    if not term and _suits_kernel(matrix, dtype):
-        _add_with_kernel(matrix, sums)
-    else:
-        for block in matrix.blocks():
+    is_csr = matrix.layout == "csr"
+
+    def add_up(blocks: list[Block]) -> np.ndarray:
+        own = sums if is_csr else np.zeros_like(sums)  # blocks of rows share no sum
+        for block in blocks:
             values = term(block.values, block.spread(per_row, 0)) if term else block.values
-            _accumulate(np.add, sums, block, values.astype(dtype, copy=False))
+            _add(own, block, values.astype(dtype, copy=False))
+        return own
+
+    shares = parallel_map(add_up, _shares(matrix))
+    if not is_csr:
+        sums = sum(shares, sums)
     if term or not matrix.fill.is_zero:
         for rows, values, counts in _unstored(matrix):
             terms = term(values, per_row[rows, None]) if term else values.astype(dtype)
@@ -182,19 +195,24 @@ def _row_sums(
     return sums
 
 
-def _suits_kernel(matrix: Matrix, dtype: np.dtype) -> bool:
-    # NumPy is as quick on integers. It is on floats that scipy, adding in 32 bits, pulls ahead.
-    return matrix.nnz >= _WORTH_COMPILING and matrix.dtype.char in "fd" and dtype == np.float64
+def _shares(matrix: Matrix) -> list[list[Block]]:
+    """The blocks, for several threads. The split ignores the machine, so sums are reproducible."""
+    # A block of columns yields a whole result, so it must hold enough entries to pay for one.
+    size = 2 * BLOCK_ENTRIES + (0 if matrix.layout == "csr" else 4 * matrix.shape[0])
+    blocks = list(matrix.blocks(size))
+    step = max(-(-len(blocks) // _MOST_SHARES), 4)
+    return [blocks[first : first + step] for first in range(0, len(blocks), step)]
 
 
-def _add_with_kernel(matrix: Matrix, sums: np.ndarray) -> None:
-    from cellxr._sparse import kernels
-
-    values = np.ascontiguousarray(matrix.values)
-    if matrix.layout == "csr":
-        kernels.add_along_lines(values, matrix.stored.indptr, sums)
-    else:
-        kernels.add_across_lines(values, matrix.stored.indices, sums)
+def _add(per_row: np.ndarray, block: Block, values: np.ndarray) -> None:
+    if block.matrix.layout == "csr" or values.dtype.kind == "c":
+        _accumulate(np.add, per_row, block, values)
+        return
+    shape = (len(per_row), block.lines.stop - block.lines.start)
+    indices = block.matrix.stored.indices[block.entries]
+    per_row += compressed("csc", shape, values, indices, block.indptr) @ np.ones(
+        shape[1], values.dtype
+    )
 
 
 def _times(terms: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -18,11 +18,10 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from cellxr._base.progress import tracking
-from cellxr._base.settings import settings
-from cellxr._base.threads import prefetched
+from cellxr._base.threads import block_bytes, prefetched
 from cellxr._container.array import Array
 from cellxr._container.runs import everything
-from cellxr._container.streaming import BLOCKS_AHEAD, map_blocks
+from cellxr._container.streaming import map_blocks
 
 MAX_BUCKETS = 256
 #: Entries, and the number of the bucket that they belong in.
@@ -35,10 +34,6 @@ class _Bucket:
     #: It holds the entries of the lines from `start` up to `stop`.
     start: int
     stop: int
-
-
-def block_bytes() -> int:
-    return max(1, settings.memory_budget // (2 * BLOCKS_AHEAD))
 
 
 def transposed_blocks(matrix: Array, scratch: Path) -> Iterator[Any]:

@@ -75,6 +75,7 @@ def _variable(variable: Variable, handle: Handle, sparse: bool | None) -> xr.Var
     if isinstance(array.dtype, pd.StringDtype):
         encoding["missing_text"] = "NA" if array.dtype.na_value is pd.NA else "NaN"
     if array.ndim > 1:
+        encoding["stored_dims"] = variable.dims
         # Only where needed: xarray warns of any chunks that cut across the preferred ones.
         if math.prod(blocks := _dense_blocks(array)) < math.prod(array.shape):
             encoding["preferred_chunks"] = dict(zip(variable.dims, blocks, strict=True))

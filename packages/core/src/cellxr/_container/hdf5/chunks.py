@@ -11,10 +11,11 @@ from cellxr._container.hdf5.array_index import ExtensibleArray, FixedArray
 from cellxr._container.hdf5.btree2 import BTree2
 from cellxr._container.hdf5.chunk_btree import ChunkBTree, sort_keys
 from cellxr._container.hdf5.datatypes import as_table
-from cellxr._container.hdf5.filters import Pipeline
+from cellxr._container.hdf5.filters import DEFLATE, Pipeline
 from cellxr._container.hdf5.messages import Dataspace, IndexType, Layout
 from cellxr._container.hdf5.place import Place
 from cellxr._container.hdf5.storage import damaged, uints
+from cellxr._container.libdeflate import inflate_into
 from cellxr._source.file import Buffer
 
 _WHAT = "chunk index"
@@ -39,6 +40,7 @@ class Chunks(ChunkedArray):
             is_raw=not pipeline.filters,
         )
         self._storage, self._layout, self._pipeline = place.storage, layout, pipeline
+        self._is_only_deflated = [step.id for step in pipeline.filters] == [DEFLATE]
         self._max_grid = [
             None if n is None else -(-n // c)
             for n, c in zip(space.max_shape, self.chunks, strict=True)
@@ -46,6 +48,9 @@ class Chunks(ChunkedArray):
 
     def _decode(self, data: memoryview, flags: int) -> Buffer:
         return self._pipeline.decode(data, flags, self._chunk_bytes)
+
+    def _decode_into(self, data: memoryview, flags: int, target: memoryview) -> bool:
+        return self._is_only_deflated and not flags and inflate_into(data, target)
 
     def _locate(self, coords: np.ndarray) -> Locations:
         storage = self._storage

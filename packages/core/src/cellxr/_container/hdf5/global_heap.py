@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import struct
+
 import numpy as np
 
 from cellxr._container.hdf5.storage import Cursor, Storage, damaged, padded, uints
 
 _WHAT = "global heap"
 _HEADER_BYTES = 16
+_OBJECT_HEAD = struct.Struct("<H6xQ")  # index, size
 #: The library lets a collection grow to this, unless a single object needs more.
 _USUAL_BYTES = 1 << 16
 #: Up to this many values or collections, plain Python is faster than NumPy.
@@ -108,17 +111,17 @@ def _objects(storage: Storage, address: int) -> dict[int, bytes]:
     def load() -> dict[int, bytes]:
         size = _declared_size(storage.read(address, _HEADER_BYTES, _WHAT))
         cursor = storage.read(address, size, _WHAT)
-        cursor.take(_HEADER_BYTES)
-        objects = {}
-        size_field = slice(8, 8 + storage.length_size)
-        while cursor.remaining >= _HEADER_BYTES:
-            head = cursor.take(_HEADER_BYTES)
-            if not (index := head[0] | head[1] << 8):
+        data, objects, size_mask = cursor.data, {}, (1 << 8 * storage.length_size) - 1
+        position = _HEADER_BYTES
+        while position + _HEADER_BYTES <= size:
+            index, length = _OBJECT_HEAD.unpack_from(data, position)
+            if not index:
                 break
-            if index in objects:
-                raise cursor.damaged("an index is repeated")
-            size = int.from_bytes(head[size_field], "little")
-            objects[index] = cursor.take(padded(size))[:size]
+            start, length = position + _HEADER_BYTES, length & size_mask
+            position = start + length + -length % 8
+            if index in objects or position > size:
+                raise cursor.damaged("an index is repeated, or an object is too long")
+            objects[index] = data[start : start + length]
         return objects
 
     return storage.heap_blocks.get((_WHAT, address), load)
@@ -154,6 +157,10 @@ def _object_heads(words: np.ndarray, bounds: np.ndarray, size_mask: int) -> np.n
     """Where objects start, in 8-byte words. All collections are walked in step."""
     is_head = np.zeros(len(words), bool)
     heads, lasts = bounds[:-1] + 2, bounds[1:] - 2
+    for number, (head, last) in enumerate(zip(heads.tolist(), lasts.tolist(), strict=True)):
+        heads[number] = _mark_alike(words, is_head, head, last, size_mask)
+    is_live = (heads <= lasts) & (words.take(heads, mode="clip") & 0xFFFF != 0)
+    heads, lasts = heads[is_live], lasts[is_live]
     while len(heads) > _FEW:
         is_live = (heads <= lasts) & (words.take(heads, mode="clip") & 0xFFFF != 0)
         heads, lasts = heads[is_live], lasts[is_live]
@@ -165,6 +172,20 @@ def _object_heads(words: np.ndarray, bounds: np.ndarray, size_mask: int) -> np.n
             marks[head] = True
             head += (view[head + 1] & size_mask) + _HEADER_BYTES + 7 >> 3
     return np.flatnonzero(is_head)
+
+
+def _mark_alike(
+    words: np.ndarray, is_head: np.ndarray, head: int, last: int, size_mask: int
+) -> int:
+    """Mark the objects from `head` on that take the same room, as barcodes do; give the next."""
+    if last - head < _FEW:
+        return head
+    step = (int(words[head + 1]) & size_mask) + _HEADER_BYTES + 7 >> 3
+    steps = (words[head + 1 : last + 2 : step] & size_mask) + _HEADER_BYTES + 7 >> 3
+    is_alike = (steps == step) & (words[head : last + 1 : step] & 0xFFFF != 0)
+    stop = head + step * (len(is_alike) if is_alike.all() else int(is_alike.argmin()))
+    is_head[head:stop:step] = True
+    return stop
 
 
 def _match(

@@ -116,6 +116,7 @@ class Storage:
         self.file = file
         self.base = base
         self.size = file.size - base
+        file._expect_scattered_structure(self.size)
         self.objects = Cache(_CACHED_OBJECTS)
         self.heap_blocks = Cache(_CACHED_HEAP_BLOCKS)
         self._nodes = Cache(_CACHED_NODES)

@@ -9,6 +9,7 @@ from itertools import chain
 import numpy as np
 
 from cellxr._container.chunked import ABSENT, WHOLE_FILE, ChunkedArray, Job, Locations
+from cellxr._container.codecs import decode_into
 from cellxr._container.zarr.blosc_blocks import LARGE_CHUNK_BYTES, BlockReader
 from cellxr._container.zarr.files import ChunkFiles, FilesOnDemand
 from cellxr._container.zarr.metadata import ArraySpec
@@ -46,9 +47,10 @@ class Chunks(ChunkedArray):
         self._shards = encoding.sharding and Shards(
             encoding.sharding, encoding.chunks, self._files.at, is_remote=folder.is_remote
         )
+        self._only_codec = codecs[0].name if codecs and len(codecs) == 1 else ""
         self._blocks = None
         is_large = self._chunk_bytes > LARGE_CHUNK_BYTES and self.ndim > 0
-        if is_large and codecs and [codec.name for codec in codecs] == ["blosc"]:
+        if is_large and codecs and self._only_codec == "blosc":
             self._blocks = BlockReader(self.chunks, self._stored.itemsize, codecs[0].options)
             depths = [min(g / max(n, 1), 1) for g, n in zip(self.grain, self.shape, strict=True)]
             self.scan_axis = int(self.ndim == 2 and depths[1] * 8 < depths[0])
@@ -67,6 +69,9 @@ class Chunks(ChunkedArray):
 
     def _decode(self, data: memoryview, flags: int) -> Buffer | np.ndarray:
         return self._decoder.decode(data)
+
+    def _decode_into(self, data: memoryview, flags: int, target: memoryview) -> bool:
+        return decode_into(self._only_codec, data, target)
 
     def _largest_stored_chunk(self) -> int:
         return self._decoder.largest_stored

@@ -63,4 +63,7 @@ def decode_json(data: Buffer, count: int) -> np.ndarray:
 
 
 def _decoded(items: list[bytes]) -> np.ndarray:
-    return np.array([item.decode(errors="backslashreplace") for item in items], object)
+    try:
+        return np.array([item.decode() for item in items], object)
+    except UnicodeDecodeError as error:
+        raise FormatError(f"holds text that is not UTF-8: {error.object[:40]!r}") from None
