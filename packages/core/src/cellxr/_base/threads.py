@@ -64,7 +64,7 @@ if hasattr(os, "register_at_fork"):
 
 def submit(function: Callable[..., R], *args: Any) -> Future[R]:
     """Run `function` in the shared pool, or here and now if this thread belongs to it."""
-    if _is_pooled():
+    if is_pooled():
         future: Future[R] = Future()
         _settle(future, function, *args)
         return future
@@ -89,7 +89,7 @@ def concurrently(
 ) -> list[R]:
     """Apply a function that waits for the network to all items at once."""
     items = list(items)
-    if not enabled or len(items) < 2 or (_is_pooled() and nothing_remote.get()):
+    if not enabled or len(items) < 2 or (is_pooled() and nothing_remote.get()):
         return [function(item) for item in items]
     futures: list[Future[R]] = [Future() for _ in items]
     queue = deque(zip(futures, items, strict=True))
@@ -134,7 +134,7 @@ def streamed(function: Callable[[T], R], blocks: Sequence[T]) -> Iterator[R]:
     stays_on_thread = nothing_remote.get() and settings.threads <= BLOCKS_AHEAD <= len(blocks)
 
     def run(block: T) -> R:
-        _this_thread.pooled = _is_pooled() or stays_on_thread
+        _this_thread.pooled = is_pooled() or stays_on_thread
         return function(block)
 
     return prefetched(run, blocks, BLOCKS_AHEAD)
@@ -145,14 +145,14 @@ def block_bytes() -> int:
     return max(1, settings.memory_budget // (2 * BLOCKS_AHEAD))
 
 
-def _is_pooled() -> bool:
+def is_pooled() -> bool:
     return getattr(_this_thread, "pooled", False)
 
 
 def _start(stop: threading.Event, function: Callable[..., None], *args: Any) -> None:
     context = contextvars.copy_context()
     context.run(_stop_signals.set, (*_stop_signals.get(), stop))
-    pooled = _is_pooled()
+    pooled = is_pooled()
 
     def run() -> None:
         _this_thread.pooled = pooled  # a pool thread may be waiting for this one

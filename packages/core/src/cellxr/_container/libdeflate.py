@@ -1,7 +1,7 @@
 """Inflating straight into the result, which the `deflate` package's Python functions cannot do.
 
-For chunks of 64 kB, their allocation and our copy add about a tenth to the time. Where the package's
-library does not export its C functions, `inflate_into` declines and callers take the usual way.
+For chunks of 64 kB, their allocation and our copy add about a tenth to the time. Where the
+package's library does not export its C functions, `inflate_into` declines.
 """
 
 from __future__ import annotations

@@ -30,7 +30,9 @@ from cellxr._container.values import sparse_dtype
 WHOLE_POINTERS = 1 << 20
 #: From this many entries on, the kernel saves more time than importing numba takes.
 KERNEL_ENTRIES = 1 << 28
-_STEP = 1 << 17
+#: Up to this many, comparing with each is quicker than a look-up.
+FEW_COLUMNS = 8
+_STEP = 1 << 18
 
 #: So few stored entries may well all be zero.
 FEW_ENTRIES = 64
@@ -175,7 +177,7 @@ class CompressedMatrix(Array):
         ranks = np.full(self._width, -1, np.int32)
         ranks[minor.key()] = np.arange(minor.size)
         indptr = _pointers_of(starts, stops)
-        find, wanted = _finder(int(indptr[-1])), ranks >= 0
+        find = _finder(int(indptr[-1]), ranks >= 0)
         entry_bytes = self._data.dtype.itemsize + self._indices.dtype.itemsize
         step = max(1, block_bytes() // entry_bytes)
         edges = [0, *(np.flatnonzero(np.diff(indptr[:-1] // step)) + 1).tolist(), len(rows)]
@@ -188,7 +190,7 @@ class CompressedMatrix(Array):
             if self._check is not None:
                 self._check(rows[part], pointers, indices)
             check_indices(indices, self._width)
-            hits = find(indices, wanted)
+            hits = find(indices)
             counts = np.diff(np.searchsorted(hits, pointers))
             return self._read_hits(entries, hits), ranks[indices[hits]], counts
 
@@ -225,18 +227,23 @@ def _pointers_of(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(stops - starts)])
 
 
-def _finder(entries: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+def _finder(entries: int, wanted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """A function that gives the positions at which `wanted[indices]` is true."""
-    if entries < KERNEL_ENTRIES:
-        return _find_wanted
-    from cellxr._container.kernels import find_wanted
+    if entries >= KERNEL_ENTRIES:
+        from cellxr._container.kernels import find_wanted
 
-    return find_wanted
+        return lambda indices: find_wanted(indices, wanted)
+    columns = np.flatnonzero(wanted).tolist()
 
+    def find(indices: np.ndarray) -> np.ndarray:
+        hits = np.zeros(len(indices), bool)
+        for start in range(0, len(indices), _STEP):  # so that temporaries stay in the cache
+            part, found = indices[start : start + _STEP], hits[start : start + _STEP]
+            if len(columns) <= FEW_COLUMNS:
+                for column in columns:
+                    found |= part == column
+            else:
+                wanted.take(part.astype(np.intp), out=found, mode="clip")
+        return np.flatnonzero(hits)
 
-def _find_wanted(indices: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    hits = np.empty(len(indices), bool)
-    for start in range(0, len(indices), _STEP):  # so that the widened indices stay in the cache
-        part = slice(start, start + _STEP)
-        wanted.take(indices[part].astype(np.intp), out=hits[part], mode="clip")
-    return np.flatnonzero(hits)
+    return find

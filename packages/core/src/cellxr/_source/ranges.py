@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from cellxr._base.settings import settings
-from cellxr._base.threads import prefetched, stop_if_abandoned
+from cellxr._base.threads import is_pooled, prefetched, stop_if_abandoned
 from cellxr._source.fetch import Request, fetch, reading_structure
 from cellxr._source.file import STREAM_BYTES, Buffer, File
 
@@ -26,8 +26,9 @@ TINY_PIECE = 128
 def span_size(file: File, total: int) -> int:
     """The largest request worth making when `total` bytes are wanted."""
     if not file.is_remote:
-        # Small reads still get a task for each core.
-        return min(LOCAL_SPAN, max(128 << 10, total // (4 * settings.threads)))
+        # Small reads still get a task for each core, unless they stay on this thread.
+        share = total if is_pooled() else total // (4 * settings.threads)
+        return min(LOCAL_SPAN, max(128 << 10, share))
     share = min(total, settings.memory_budget) // settings.concurrency
     return min(max(share, SMALLEST_REMOTE_SPAN), LARGEST_REMOTE_SPAN)
 
