@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pytest
 from cellxr import SparseArray
-from cellxr._sparse import reductions
 from scipy import sparse
 from support.sparse_arrays import DTYPES, assert_same, check, pick, random_pair, random_values
 
@@ -116,13 +115,14 @@ def test_reduction(rng, name):
 
 @pytest.mark.parametrize("layout", ["csr", "csc"])
 def test_sums_on_several_threads(rng, monkeypatch, layout):
-    monkeypatch.setattr(reductions, "BLOCK_ENTRIES", 8)
+    monkeypatch.setattr("cellxr._sparse.matrix.BLOCK_ENTRIES", 8)
     dense = random_values(rng, (40, 300), "float32") * (rng.random((40, 300)) < rng.random(300))
     dense[3], dense[5, 6] = 0, np.nan
     array = SparseArray(sparse.coo_array(dense).asformat(layout))
     for func in (np.sum, np.nansum):
         for axis in (0, 1, None):
             check(partial(func, axis=axis), [array], [dense])
+    check(lambda matrix: matrix @ np.arange(300.0), [array], [dense], exact=False)
 
 
 @pytest.mark.parametrize("axis", [0, 1])

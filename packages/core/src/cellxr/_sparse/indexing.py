@@ -34,8 +34,11 @@ def select(matrix: Matrix, rows: slice | np.ndarray, columns: slice | np.ndarray
         if key is not _ALL:
             stored = stored[:, key] if axis else stored[key, :]
             fill = fill.select(axis, key)
+            keeps_order = axis == matrix.line_axis
     if stored is matrix.stored:
         return matrix
+    if keeps_order:
+        stored.has_canonical_format = True  # scipy would scan the indices to find that out
     stored.sort_indices()
     return Matrix(stored, fill, matrix.is_computed)
 

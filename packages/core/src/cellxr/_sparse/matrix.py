@@ -16,6 +16,7 @@ from cellxr._sparse.memory import check_fits_in_memory
 NUMERIC_KINDS = "biufc"
 # Temporaries of this many entries stay in the processor's cache.
 BLOCK_ENTRIES = 2**16
+MOST_SHARES = 16
 
 
 class NeedsDense(Exception):
@@ -112,6 +113,14 @@ class Matrix:
         edges = np.unique(np.searchsorted(indptr, starts, side="right") - 1)
         for first, last in pairwise([*edges.tolist(), len(indptr) - 1]):
             yield Block(self, slice(first, last), slice(int(indptr[first]), int(indptr[last])))
+
+    def shares(self) -> list[list[Block]]:
+        """Blocks for several threads. The split ignores the machine, so sums are reproducible."""
+        # A block of columns yields a whole result, so it must hold enough entries to pay for one.
+        size = 3 * BLOCK_ENTRIES + (0 if self.layout == "csr" else 4 * self.shape[0])
+        blocks = list(self.blocks(size))
+        step = max(-(-len(blocks) // MOST_SHARES), 4)
+        return [blocks[first : first + step] for first in range(0, len(blocks), step)]
 
     def stored_per_row(self) -> np.ndarray:
         if self.layout == "csr":

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
+from cellxr._base.threads import parallel_map
 from cellxr._sparse import elementwise
 from cellxr._sparse.fill import Fill
 from cellxr._sparse.matrix import (
-    BLOCK_ENTRIES,
     NUMERIC_KINDS,
+    Block,
     Matrix,
     NeedsDense,
     accumulator_dtype,
@@ -125,19 +126,24 @@ def _times_finite(matrix: Matrix, dense: np.ndarray) -> np.ndarray:
     product = np.zeros((matrix.shape[0], dense.shape[1]), dense.dtype)
     read_fill = None if matrix.fill.is_zero else fill_reader(matrix.fill)
     is_csr = matrix.layout == "csr"
-    # Each block of columns yields a whole result, so it must hold enough entries to pay for one.
-    for block in matrix.blocks(4 * BLOCK_ENTRIES + (0 if is_csr else 4 * len(product))):
-        values = block.values.astype(dense.dtype, copy=False)
-        if read_fill:
-            values = values - read_fill(block).astype(dense.dtype)
-        shape = list(matrix.shape)
-        shape[matrix.line_axis] = block.lines.stop - block.lines.start
-        indices = matrix.stored.indices[block.entries]
-        part = compressed(matrix.layout, tuple(shape), values, indices, block.indptr)
-        if is_csr:
-            product[block.lines] = part @ dense
-        else:
-            product += part @ dense[block.lines]
+
+    def multiply(blocks: list[Block]) -> None:
+        for block in blocks:
+            values = block.values.astype(dense.dtype, copy=False)
+            if read_fill:
+                values = values - read_fill(block).astype(dense.dtype)
+            shape = list(matrix.shape)
+            shape[matrix.line_axis] = block.lines.stop - block.lines.start
+            indices = matrix.stored.indices[block.entries]
+            part = compressed(matrix.layout, tuple(shape), values, indices, block.indptr)
+            if is_csr:
+                product[block.lines] = part @ dense
+            else:
+                product[:] += part @ dense[block.lines]
+
+    shares = matrix.shares()
+    # Blocks of rows share no part of the result. Those of columns all add to the whole.
+    parallel_map(multiply, shares if is_csr else [[block for own in shares for block in own]])
     if read_fill:
         product += _fill_times(matrix.fill, dense)
     return product

@@ -19,8 +19,6 @@ from cellxr._sparse.matrix import (
     compressed,
 )
 
-_MOST_SHARES = 16
-
 
 class Reduction:
     """One call of a NumPy reduction. The work is done by row, on the matrix turned to suit."""
@@ -185,7 +183,7 @@ def _row_sums(
             _add(own, block, values.astype(dtype, copy=False))
         return own
 
-    shares = parallel_map(add_up, _shares(matrix))
+    shares = parallel_map(add_up, matrix.shares())
     if not is_csr:
         sums = sum(shares, sums)
     if term or not matrix.fill.is_zero:
@@ -195,24 +193,17 @@ def _row_sums(
     return sums
 
 
-def _shares(matrix: Matrix) -> list[list[Block]]:
-    """The blocks, for several threads. The split ignores the machine, so sums are reproducible."""
-    # A block of columns yields a whole result, so it must hold enough entries to pay for one.
-    size = 2 * BLOCK_ENTRIES + (0 if matrix.layout == "csr" else 4 * matrix.shape[0])
-    blocks = list(matrix.blocks(size))
-    step = max(-(-len(blocks) // _MOST_SHARES), 4)
-    return [blocks[first : first + step] for first in range(0, len(blocks), step)]
-
-
 def _add(per_row: np.ndarray, block: Block, values: np.ndarray) -> None:
+    indptr = block.indptr
+    if block.matrix.layout == "csr" and (indptr[1:] > indptr[:-1]).all():
+        np.add.reduceat(values, indptr[:-1], out=per_row[block.lines])
+        return
     if block.matrix.layout == "csr" or values.dtype.kind == "c":
         _accumulate(np.add, per_row, block, values)
         return
     shape = (len(per_row), block.lines.stop - block.lines.start)
     indices = block.matrix.stored.indices[block.entries]
-    per_row += compressed("csc", shape, values, indices, block.indptr) @ np.ones(
-        shape[1], values.dtype
-    )
+    per_row += compressed("csc", shape, values, indices, indptr) @ np.ones(shape[1], values.dtype)
 
 
 def _times(terms: np.ndarray, counts: np.ndarray) -> np.ndarray:

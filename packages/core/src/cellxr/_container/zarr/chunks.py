@@ -45,7 +45,11 @@ class Chunks(ChunkedArray):
         self._decoder, self._places = encoding.decoder, np.argsort(encoding.order)
         self._files = ChunkFiles(lambda position: folder.file(f"{name}/{spec.key(position)}"))
         self._shards = encoding.sharding and Shards(
-            encoding.sharding, encoding.chunks, self._files.at, is_remote=folder.is_remote
+            encoding.sharding,
+            encoding.chunks,
+            self._files.at,
+            is_remote=folder.is_remote,
+            is_read_whole=not self._is_raw and self._chunk_bytes <= LARGE_CHUNK_BYTES,
         )
         self._only_codec = codecs[0].name if codecs and len(codecs) == 1 else ""
         self._blocks = None

@@ -38,8 +38,10 @@ class Shards:
         file_at: Callable[[Sequence[int]], File],
         *,
         is_remote: bool,
+        is_read_whole: bool,
     ) -> None:
         self._sharding, self._file_at, self._is_remote = sharding, file_at, is_remote
+        self._is_read_whole = is_read_whole
         self._counts = [outer // inner for outer, inner in zip(sharding.shape, chunks, strict=True)]
         self._index_bytes = 16 * math.prod(self._counts) + 4 * sharding.has_checksum
         if self._index_bytes > MAX_METADATA_BYTES:
@@ -68,6 +70,8 @@ class Shards:
     def _load(self, position: tuple[int, ...]) -> _Shard:
         file = self._file_at(position)
         try:
+            if math.prod(self._counts) == 1 and self._is_read_whole:
+                file._touch(is_small=True)  # its one chunk comes with its index
             data = (file.tail if self._sharding.index_at_end else file.head)(self._index_bytes)
         except NotFoundError:
             return _Shard(worth_keeping(file), None)
