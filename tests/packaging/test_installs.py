@@ -31,6 +31,7 @@ print(json.dumps({
 def check_example(venv, engines, code_folder=None):
     example = shutil.copy(EXAMPLE, venv.home)
     assert "anndata" in venv.run("cellxr", "info", example).lower()
+    assert "genes detected" in venv.run("cellxr", "qc", example, "--plot", venv.home / "qc.png")
     found = json.loads(venv.python(READ_EXAMPLE, example))
     assert Path(found["location"]).is_relative_to(code_folder or venv.prefix)
     assert set(found["engines"]) == engines
