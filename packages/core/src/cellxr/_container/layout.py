@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cellxr._container.runs import Runs, Selection, shape_of
+from cellxr._container.runs import Runs, Selection, cut, shape_of
 from cellxr._container.values import AxisKey, take
 
 MAX_PIECES = 1 << 20
@@ -37,7 +37,7 @@ class _Axis:
     """The chunks that one axis of a selection touches."""
 
     def __init__(self, runs: Runs, step: int) -> None:
-        blocks, self.starts, self.lengths = runs.cut(step)
+        blocks, self.starts, self.lengths = cut(runs, step)
         self.positions = np.cumsum(self.lengths) - self.lengths
         is_first = np.diff(blocks, prepend=-1) != 0
         self.blocks = blocks[is_first]

@@ -72,15 +72,6 @@ class Runs:
             starts + np.clip(last - offsets, 0, lengths),
         )
 
-    def cut(self, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Split at the multiples of `step`: each piece's block, start in that block, and length."""
-        firsts = self.starts // step
-        counts = (self.stops - 1) // step - firsts + 1
-        owner = np.repeat(np.arange(len(counts)), counts)
-        blocks = (firsts - np.cumsum(counts) + counts)[owner] + np.arange(len(owner))
-        starts = np.maximum(self.starts[owner] - blocks * step, 0)
-        return blocks, starts, np.minimum(self.stops[owner] - blocks * step, step) - starts
-
 
 #: One `Runs` for each axis. It selects their outer product.
 Selection = tuple[Runs, ...]
@@ -96,3 +87,13 @@ def shape_of(selection: Selection) -> tuple[int, ...]:
 
 def replaced(selection: Selection, axis: int, runs: Runs) -> Selection:
     return (*selection[:axis], runs, *selection[axis + 1 :])
+
+
+def cut(runs: Runs, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split at the multiples of `step`: each piece's block, start in that block, and length."""
+    firsts = runs.starts // step
+    counts = (runs.stops - 1) // step - firsts + 1
+    owner = np.repeat(np.arange(len(counts)), counts)
+    blocks = (firsts - np.cumsum(counts) + counts)[owner] + np.arange(len(owner))
+    starts = np.maximum(runs.starts[owner] - blocks * step, 0)
+    return blocks, starts, np.minimum(runs.stops[owner] - blocks * step, step) - starts

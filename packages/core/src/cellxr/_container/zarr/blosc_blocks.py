@@ -15,7 +15,7 @@ from cellxr._base.cache import Cache
 from cellxr._base.errors import FormatError
 from cellxr._container.chunked import ABSENT, WHOLE_FILE, Job
 from cellxr._container.codecs import BLOSC_HEADER
-from cellxr._container.runs import Runs
+from cellxr._container.runs import Runs, cut
 from cellxr._container.zarr.blosc_frame import SMALLEST_BLOCK_BYTES, Frame, Header
 from cellxr._container.zarr.files import worth_keeping
 from cellxr._container.zarr.window import Window
@@ -136,7 +136,7 @@ class BlockReader:
 def _batches(frame: Frame, blocks: Runs) -> Iterator[tuple[int, int]]:
     """Ranges of blocks that are neighbours both when decoded and as stored."""
     step = max(1, BATCH_BYTES // frame.block_size)
-    groups, starts, lengths = blocks.cut(step)
+    groups, starts, lengths = cut(blocks, step)
     for first, length in zip((groups * step + starts).tolist(), lengths.tolist(), strict=True):
         last = first + length
         start, stop = frame.span(first, last)
