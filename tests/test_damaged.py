@@ -15,26 +15,9 @@ import pytest
 import xarray as xr
 from support import (
     anndata_samples,
-    hca_samples,
-    kana_samples,
-    korg_samples,
-    loom_samples,
-    rds_samples,
-    tenx_samples,
 )
+from support.samples import SAMPLES
 
-COUNTS = kana_samples.COUNTS
-SAMPLES = {
-    "anndata": lambda folder: anndata_samples.write_h5ad(folder / "a.h5ad", compression="gzip"),
-    "anndata zarr": lambda folder: anndata_samples.write_zarr(folder / "a.zarr", sharded=True),
-    "hca-zarr": hca_samples.write_sample,
-    "kana": lambda folder: kana_samples.write_kana(folder / "a.kana", COUNTS),
-    "korg": korg_samples.write_sample,
-    "loom": loom_samples.write_sample,
-    "mtx": lambda folder: tenx_samples.write_mtx(folder / "mtx", suffix=""),
-    "rds": lambda folder: rds_samples.write_rds(folder / "a.rds", COUNTS, compress=False),
-    "tenx-h5": tenx_samples.write_h5_sample,
-}
 ENGINES = sorted({name.split()[0] for name in SAMPLES})
 ROUNDS = int(os.environ.get("CELLXR_FUZZ_ROUNDS", "300")) // 15
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="caps memory through /proc")

@@ -22,11 +22,24 @@ from urllib.parse import parse_qsl, quote, unquote
 
 BUCKET = "bucket"
 SIGNATURE = "X-Amz-Signature=5ecre75190a7u4e"
-FAULTS = ("drop", "short", "stall", "ignore_range", "no_head", "redirect", "no_listing", "signed")
+FAULTS = (
+    "drop",
+    "short",
+    "stall",
+    "ignore_range",
+    "no_head",
+    "redirect",
+    "no_listing",
+    "signed",
+    "busy",
+    "other_region",
+)
+OTHER_REGION = "eu-west-2"
 
 _HTTP_AREA = "files"
 _REDIRECTED_AREA = "moved"
 _S3_ERROR_CODES = {
+    301: "PermanentRedirect",
     403: "AccessDenied",
     404: "NoSuchKey",
     405: "MethodNotAllowed",
@@ -58,6 +71,7 @@ class Request:
     path: str
     query: str
     range: str | None
+    headers: dict[str, str]
     status: int = 0  # stays 0 when the connection was dropped
     size: int = 0  # bytes of the body that were sent
 
@@ -147,6 +161,8 @@ class FileServer:
         redirect      answer 302, to another path on this server (HTTP only)
         no_listing    answer 403 for a folder or ListObjectsV2
         signed        answer 403 unless the query holds SIGNATURE
+        busy          answer 429, and ask for a wait of 7 s
+        other_region  answer 301 unless the request is signed for OTHER_REGION (S3 only)
         """
         if not isinstance(kind, int) and kind not in FAULTS:
             raise ValueError(f"unknown fault {kind!r}; choose a status or one of {FAULTS}")
@@ -197,7 +213,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         path, _, query = self.path.partition("?")
-        self.entry = Request(self.command, unquote(path), query, self.headers["Range"])
+        headers = {name.lower(): value for name, value in self.headers.items()}
+        self.entry = Request(self.command, unquote(path), query, self.headers["Range"], headers)
         self.area, _, self.key = self.entry.path.lstrip("/").partition("/")
         self.faults = self.server.files._admit(self.entry)
         if "drop" in self.faults:
@@ -219,6 +236,10 @@ class _Handler(BaseHTTPRequestHandler):
             return 403
         if ".." in self.key.split("/") or self.key.startswith("/"):
             return 404
+        if "busy" in self.faults:
+            return 429
+        if "other_region" in self.faults and OTHER_REGION not in self.headers["Authorization"]:
+            return 301
         return next((kind for kind in self.faults if isinstance(kind, int)), None)
 
     def _send_content(self, root):
@@ -264,7 +285,12 @@ class _Handler(BaseHTTPRequestHandler):
     def _send_error(self, status, headers=None):
         code = _S3_ERROR_CODES.get(status, "Error")
         body = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
-        self._send(status, body, {"Content-Type": "application/xml", **(headers or {})})
+        headers = {"Content-Type": "application/xml", **(headers or {})}
+        if "busy" in self.faults:
+            headers["Retry-After"] = 7
+        if status == 301:
+            headers["x-amz-bucket-region"] = OTHER_REGION
+        self._send(status, body, headers)
 
     def _send(self, status, body=b"", headers=None):
         headers = {"Content-Length": len(body), **(headers or {})}

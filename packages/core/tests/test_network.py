@@ -1,5 +1,6 @@
 """Reading through a server that fails in every way we know of."""
 
+import asyncio
 import logging
 import multiprocessing
 import os
@@ -85,6 +86,40 @@ def test_retries_are_bounded(open_, http_server, fault):
     assert 3 <= http_server.requests <= 6  # aiohttp repeats a dropped request once by itself
     http_server.heal()
     np.testing.assert_array_equal(rows_of(ds), MATRIX[ROWS])
+
+
+@pytest.mark.parametrize(("timeout", "wait"), [(20, 7), (5, 5)])
+def test_a_busy_server_gets_the_wait_that_it_asks_for(
+    open_, http_server, monkeypatch, timeout, wait
+):
+    pauses, sleep = [], asyncio.sleep
+    monkeypatch.setattr(asyncio, "sleep", lambda seconds: pauses.append(seconds) or sleep(0))
+    http_server.fail("busy", times=1)
+    with cellxr.set_options(timeout=timeout):
+        np.testing.assert_array_equal(rows_of(open_()), MATRIX[ROWS])
+    assert wait <= max(pauses) <= 1.5 * wait
+
+
+def test_a_bucket_in_another_region_is_found_once(url, http_server):
+    http_server.fail("other_region")
+    options = {"key": "dummy", "secret": "dummy", "endpoint_url": http_server.endpoint}
+    ds = cellxr.open_dataset(http_server.s3_url(url), storage_options=options)
+    np.testing.assert_array_equal(rows_of(ds), MATRIX[ROWS])
+    assert [request.status for request in http_server.log].count(301) == 1
+
+
+def test_the_payer_and_the_version_go_with_every_request(url, http_server):
+    options = http_server.storage_options | {"requester_pays": True}
+    ds = cellxr.open_dataset(f"{http_server.s3_url(url)}?versionId=v7", storage_options=options)
+    np.testing.assert_array_equal(rows_of(ds), MATRIX[ROWS])
+    seen = {(request.query, request.headers["x-amz-request-payer"]) for request in http_server.log}
+    assert seen == {("versionId=v7", "requester")}
+
+
+def test_keys_in_an_s3_url_are_refused_unseen(http_server):
+    with pytest.raises(ValueError, match="storage_options") as error:
+        cellxr.open_dataset("s3://me:hunter2@bucket/a", storage_options=http_server.storage_options)
+    assert "hunter2" not in repr([error.value, vars(error.value)])
 
 
 def test_stalls_time_out(open_, http_server):

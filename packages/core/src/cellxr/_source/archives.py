@@ -12,7 +12,7 @@ from functools import partial
 
 from isal import isal_zlib
 
-from cellxr._base.errors import FormatError, TruncatedError
+from cellxr._base.errors import FormatError, SourceError, TruncatedError
 from cellxr._base.report import warn
 from cellxr._source.compressed import PIECE_BYTES, UnpackedFile, inflate, raw_deflate
 from cellxr._source.file import Buffer, File, Window
@@ -58,6 +58,8 @@ def _zip_members(file: File) -> dict[str, Callable[[], File]]:
     try:
         entries = zipfile.ZipFile(file.open()).infolist()
     except zipfile.BadZipFile as error:
+        if isinstance(error.__context__, SourceError):  # zipfile takes a failed read for damage
+            raise error.__context__ from None
         problem = f"is a truncated or damaged zip archive ({error})"
         raise TruncatedError(problem, file=file.label) from None
     # Zarr writers repeat names. The last entry is the complete one, and it wins here.

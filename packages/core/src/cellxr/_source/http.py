@@ -82,7 +82,8 @@ class HttpService(Service):
             session = await fs.set_session()
             async with session.get(yarl.URL(url, encoded=True), **options) as response:
                 if response.status >= 300 and response.status != 416:
-                    raise fault_for_status(response.status, response.reason or "", _REFUSAL_REMEDY)
+                    reason, wait = response.reason or "", response.headers.get("Retry-After")
+                    raise fault_for_status(response.status, reason, _REFUSAL_REMEDY, wait)
                 yield response
         except SourceError:
             raise

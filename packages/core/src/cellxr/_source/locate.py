@@ -164,16 +164,19 @@ def _from_text(url: str, options: dict[str, Any]) -> Location:
 
         return _remote(HttpService(protocol, options), normalised(url))
     if protocol in ("s3", "s3a") and not chained:
+        if "@" in url.partition("://")[2].partition("/")[0]:
+            remedy = "Pass them in storage_options, or use a profile."
+            raise UsageError("an S3 URL cannot hold keys", file=redact(url), remedy=remedy)
         return _remote(S3Service("s3", options), url.partition("://")[2])
     return _on_filesystem(*_filesystem(url, options), {})
 
 
 def _filesystem(url: str, options: dict[str, Any]) -> tuple[Any, str]:
     protocols = [link.partition("://")[0] for link in url.split("::")]
-    if len(protocols) > 1 and not options.keys() & set(protocols):
-        options = {protocols[-1]: options}  # credentials are meant for the storage, not a cache
     if protocols[-1] in ("gs", "gcs") and options.pop("anon", False):
         options["token"] = "anon"
+    if len(protocols) > 1 and not options.keys() & set(protocols):
+        options = {protocols[-1]: options}  # credentials are meant for the storage, not a cache
     try:
         return fsspec.core.url_to_fs(url, **options)
     except ImportError as error:

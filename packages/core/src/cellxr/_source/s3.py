@@ -46,8 +46,11 @@ class S3Service(Service):
         return fs
 
     async def get(self, fs: Any, path: str, start: int, stop: int | None) -> Reply:
-        bucket, key, version_id = fs.split_path(path)
-        where = {"Bucket": bucket, "Key": key, **({"VersionId": version_id} if version_id else {})}
+        bucket, key, _ = fs.split_path(path)
+        where = {"Bucket": bucket, "Key": key, **fs.req_kw}
+        # Without `version_aware`, s3fs would drop the version and read the newest.
+        if version_id := path.partition("?versionId=")[2]:
+            where["VersionId"] = version_id
         try:
             try:
                 response = await fs._call_s3("get_object", Range=range_header(start, stop), **where)
@@ -97,11 +100,12 @@ def _fault(error: Exception) -> Exception:
 
     if status := _status(error):
         code = str(_response(error).get("Error", {}).get("Code", ""))
-        if code in ("RequestTimeout", "SlowDown"):
+        if code == "RequestTimeout":  # S3 sends it with status 400
             return PassingFault(code)
         if code in ("ExpiredToken", "InvalidToken"):
             return RefusedError(f"access was refused ({code})", remedy=_REFUSAL_REMEDY)
-        return fault_for_status(status, "" if code.isdigit() else code, _REFUSAL_REMEDY)
+        wait = _response(error)["ResponseMetadata"].get("HTTPHeaders", {}).get("retry-after")
+        return fault_for_status(status, "" if code.isdigit() else code, _REFUSAL_REMEDY, wait)
     if isinstance(error, exceptions.NoCredentialsError | exceptions.PartialCredentialsError):
         return RefusedError("no S3 credentials were found", remedy=_REFUSAL_REMEDY)
     passing = (

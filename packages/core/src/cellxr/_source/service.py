@@ -6,6 +6,7 @@ import asyncio
 import os
 import random
 import re
+import time
 import weakref
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from concurrent.futures import Future
@@ -51,6 +52,10 @@ class Reply(NamedTuple):
 
 class PassingFault(Exception):
     """A request failed, and may succeed if it is made again."""
+
+    def __init__(self, problem: str, asked_wait: float = 0) -> None:
+        super().__init__(problem)
+        self.asked_wait = asked_wait
 
 
 class Service:
@@ -107,7 +112,7 @@ class Service:
                 async with _limiter(fs):
                     return await attempt()
             except PassingFault as fault:
-                problem = self._scrubbed(str(fault))
+                problem, asked_wait = self._scrubbed(str(fault)), fault.asked_wait
             except SourceError as error:
                 error.file = error.file or self.label(path)
                 error.problem = self._scrubbed(error.problem)
@@ -121,6 +126,7 @@ class Service:
                     remedy="Check the connection and the server, or raise `retries` or `timeout`.",
                 )
             pause = min(FIRST_BACKOFF_SECONDS * 2 ** (tries - 1), LONGEST_BACKOFF_SECONDS)
+            pause = max(pause, min(asked_wait, settings.timeout))
             await asyncio.sleep(pause * random.uniform(1, 1.5))
 
     def _scrubbed(self, text: str) -> str:
@@ -152,15 +158,24 @@ def _limiter(fs: Any) -> asyncio.Semaphore:
     return by_loop[key]
 
 
-def fault_for_status(status: int, detail: str, refusal_remedy: str) -> Exception:
+def fault_for_status(
+    status: int, detail: str, refusal_remedy: str, retry_after: str | None = None
+) -> Exception:
     text = f"HTTP {status} {detail}".strip()
     if status in (404, 410):
         return NotFoundError(f"no such file ({text})")
     if status in (401, 403):
         return RefusedError(f"access was refused ({text})", remedy=refusal_remedy)
     if status in _PASSING_STATUSES:
-        return PassingFault(text)
+        return PassingFault(text, _seconds_until(retry_after or ""))
     return SourceError(f"the server answered {text}", remedy="Check the URL and storage_options.")
+
+
+def _seconds_until(retry_after: str) -> float:
+    """The header holds either seconds or a date."""
+    return (
+        float(retry_after) if retry_after.isdecimal() else (_time(retry_after) or 0) - time.time()
+    )
 
 
 def describe(error: BaseException) -> str:
