@@ -19,8 +19,9 @@ MEMBERS = sorted(
     for file in ROOT.glob(f"{pattern}/pyproject.toml")
 )
 
-# What each tested Python holds back; everything else is the newest release.
-STACKS = {"3.11": ["pandas==2.*", "zarr==3.1.*"], "3.13": ["pandas>=3"]}
+# What each tested Python holds back or adds; everything else is the newest release.
+# Where flox is installed, xarray hands it every `groupby`, so one stack has it and one has not.
+STACKS = {"3.11": ["pandas==2.*", "zarr==3.1.*"], "3.13": ["pandas>=3", "flox"]}
 
 
 def installed(versions: list[str]) -> list[str] | None:
@@ -70,7 +71,9 @@ def types(session: nox.Session) -> None:
 def tests(session: nox.Session) -> None:
     """Run the tests on the oldest and the newest stack, as far as their Pythons are installed."""
     install_members(session, *group("test"), *STACKS.get(str(session.python), []))
-    session.run("pytest", "--numprocesses=auto", "--maxprocesses=8", *session.posargs)
+    is_older = NEWEST is not None and session.python != NEWEST
+    chosen = ["-m", "not (packaging or one_stack or fuzz)"] if is_older else []
+    session.run("pytest", "--numprocesses=auto", "--maxprocesses=8", *chosen, *session.posargs)
 
 
 @nox.session

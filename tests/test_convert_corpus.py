@@ -8,7 +8,7 @@ import xarray as xr
 from support.anndata_samples import read_reference
 from support.corpus import load_cases
 
-pytestmark = pytest.mark.filterwarnings("ignore::cellxr.CellxrWarning")
+pytestmark = [pytest.mark.one_stack, pytest.mark.filterwarnings("ignore::cellxr.CellxrWarning")]
 
 LARGEST_WHOLE = 20_000_000  # elements; of a larger matrix, the last cells are converted
 

@@ -41,12 +41,12 @@ def describe(name, value):
     has_own_init = "__init__" in vars(value) and not getattr(value, "_is_protocol", False)
     yield call_of(name, value.__init__) if has_own_init and not is_received else name
     for member in sorted({*vars(value), *inspect.get_annotations(value)}):
-        if not member.startswith(("_", "test_")) and member != "subject":
-            # SparseArray's other methods follow NumPy's, and are tested against them.
-            if value is not cellxr.SparseArray or member in ("to_scipy", "nnz", "fill_value"):
-                found = getattr(value, member, None)
-                full = f"{name}.{member}"
-                yield call_of(full, found) if callable(found) else full
+        if member.startswith(("_", "test_")) or member == "subject":
+            continue
+        # SparseArray's other methods follow NumPy's, and are tested against them.
+        if value is not cellxr.SparseArray or member in ("to_scipy", "nnz", "fill_value"):
+            found, full = getattr(value, member, None), f"{name}.{member}"
+            yield call_of(full, found) if callable(found) else full
 
 
 def flags():

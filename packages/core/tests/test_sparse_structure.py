@@ -56,7 +56,7 @@ def test_a_matrix_that_is_wrong_at_first_sight_does_not_block_opening(change, me
 
 @pytest.mark.parametrize(
     ("indices", "indptr"),
-    itertools.product(["u1", "i2", ">u2", "i4", "u4", "u8"], ["u1", "i4", ">i8", "u8"]),
+    list(itertools.product(["u1", "i2", ">u2", "i4", "u4", "u8"], ["u1", "i4", ">i8", "u8"])),
 )
 def test_any_pair_of_integer_types(indices, indptr):
     matrix = sp.csr_array(random_counts((6, 200), density=0.15))

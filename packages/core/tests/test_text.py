@@ -64,7 +64,7 @@ def test_a_given_separator_wins():
         (TEXT.encode() + bytes(64), "NUL bytes"),
         (b'a\n"b\nc\n', "row 2 has a quote"),
         (b"<!DOCTYPE html>\n<html>", "HTML page"),
-        (gzip.compress(TEXT.encode())[:-9], "truncated"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-9], "truncated"),
     ],
 )
 def test_refusals(data, message):

@@ -89,7 +89,7 @@ class ChunkGrid:
         return tuple(axis.runs(i) for axis, i in parts), tuple(axis.target(i) for axis, i in parts)
 
     def fill(self, out: np.ndarray, number: int, value: Any) -> None:
-        out[*(axis.target(i) for axis, i in self._per_axis(number)), ...] = value
+        out[_target_key(self._per_axis(number))] = value
 
     def whole_starts(self, itemsize: int) -> list[int] | None:
         """For a vector, the byte of the result at which each chunk goes; -1 if only part does."""
@@ -110,9 +110,7 @@ class ChunkGrid:
 
         def copy(number: int, chunk: np.ndarray) -> None:
             parts = self._per_axis(number)
-            values = take(chunk, [axis.source(i) for axis, i in parts])
-            # Without the ellipsis, a chunk of text with no axes would itself become the item.
-            out[*(axis.target(i) for axis, i in parts), ...] = values
+            out[_target_key(parts)] = take(chunk, [axis.source(i) for axis, i in parts])
 
         return copy
 
@@ -139,3 +137,8 @@ class ChunkGrid:
             sizes,
             np.cumsum(sizes) - sizes,
         )
+
+
+def _target_key(parts: list[tuple[_Axis, int]]) -> Any:
+    # Without the ellipsis, a chunk of text with no axes would itself become the item.
+    return (*(axis.target(i) for axis, i in parts), ...)

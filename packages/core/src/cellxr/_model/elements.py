@@ -196,7 +196,7 @@ class Elements:
 
 def _has_fill(labels: np.ndarray) -> bool:
     """An absent chunk may also be that of a mask, which only says that no label is missing."""
-    return np.count_nonzero((labels == "") | (labels == "0")) > 1
+    return int(np.count_nonzero((labels == "") | (labels == "0"))) > 1
 
 
 def _numbered(count: int) -> Array:
