@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from cellxr import SparseArray
+from cellxr._xarray.lazy import LazyArray
+from cellxr.plugin import Content
 from scipy import sparse
 from support.sparse_arrays import assert_same
 
@@ -68,6 +70,14 @@ REINDEXED = {
     "align": lambda x: xr.align(x[:5, :4], x[2:, 2:], join="outer")[0],
     "outer concat": lambda x: xr.concat([x[:5, :4], x[5:, 2:]], "cell", join="outer"),
 }
+# Here xarray takes a lazy matrix as it is, without asking it for its values first.
+UNREAD_OPERANDS = {
+    "concat parts": lambda x: xr.concat([x[4:], x[:4]], "cell"),
+    "concat twice the same": lambda x: xr.concat([x, x], "gene"),
+    "concat transposed": lambda x: xr.concat([x[4:].T, x[:4]], "cell"),
+    "concat with another type": lambda x: xr.concat([x[4:], x[:4].astype("float64")], "cell"),
+    "concat datasets": lambda x: xr.concat([x[4:].to_dataset(), x[:4].to_dataset()], "cell").X,
+}
 SUMMARIES = {
     **{
         f"{name} {dim}": lambda x, name=name, dim=dim: getattr(x, name)(dim)
@@ -127,6 +137,39 @@ def test_equals_dense(pair, name):
 @pytest.mark.parametrize("name", MATRICES | SUMMARIES)
 def test_never_dense(huge, name):
     assert EVERYTHING[name](huge).nbytes < 20e6
+
+
+@pytest.fixture(params=[True, False], ids=["cached", "uncached"])
+def unread(request, open_given):
+    """Gives the same matrix as a backend holds it, not loaded yet."""
+
+    def open_(x):
+        content = Content(cells=x.shape[0], genes=x.shape[1], X=x.data.to_scipy())
+        return open_given(content, cache=request.param).X.assign_coords(x.coords)
+
+    return open_
+
+
+@pytest.mark.parametrize("name", EVERYTHING | UNREAD_OPERANDS)
+def test_a_lazy_matrix_stays_sparse_too(pair, unread, name):
+    operation = (EVERYTHING | UNREAD_OPERANDS)[name]
+    actual = operation(unread(pair[0]))
+    assert isinstance(actual.data, np.ndarray if name in SUMMARIES else SparseArray)
+    assert_matches(actual, operation(pair[1]))
+
+
+@pytest.mark.parametrize("name", UNREAD_OPERANDS)
+def test_lazy_operands_are_never_dense(huge, unread, name):
+    assert UNREAD_OPERANDS[name](unread(huge)).data.nbytes < 20e6
+
+
+def test_a_repr_neither_reads_nor_makes_dense(huge, unread, monkeypatch):
+    x = unread(huge)
+    xr.concat([x, x], "cell")
+    monkeypatch.setattr(LazyArray, "read", None)
+    for shown in (x, x.T, x.to_dataset()):
+        assert "float32" in repr(shown)
+        assert "float32" in shown._repr_html_()
 
 
 @pytest.mark.parametrize("name", [name for name in EVERYTHING if name not in DENSE_IN_DASK])

@@ -18,6 +18,7 @@ from cellxr._model.variables import Variable, lay_out
 from cellxr._registry.handle import Handle
 from cellxr._xarray.columns import ColumnVariable, LazyColumn
 from cellxr._xarray.lazy import Element, LazyArray, shown_dtype
+from cellxr._xarray.operands import SparseVariable
 
 #: With `chunks=`, xarray makes every block dense.
 DENSE_BLOCK_BYTES = 128_000_000
@@ -85,7 +86,8 @@ def _variable(variable: Variable, handle: Handle, sparse: bool | None) -> xr.Var
     )
     if array.ndim == 1 and (not isinstance(array.dtype, np.dtype) or array.dtype.hasobject):
         return ColumnVariable(variable.dims, LazyColumn([lazy], lazy.dtype), None, encoding, True)
-    return xr.Variable(variable.dims, lazy, encoding=encoding)
+    kind = SparseVariable if array.is_sparse and sparse is not False else xr.Variable
+    return kind(variable.dims, lazy, encoding=encoding)
 
 
 def _dense_blocks(array: Array) -> list[int]:
