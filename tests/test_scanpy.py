@@ -184,6 +184,17 @@ def test_metrics_and_aggregates_equal_scanpy(tmp_path):
         np.testing.assert_allclose(found, sp.csr_array(expected.layers[func]).toarray(), 1e-6)
 
 
+def test_groups_by_several_columns_equal_scanpy(tmp_path):
+    adata = synthetic_sample(0)[0]
+    donors = np.where(adata.obs.cell_type == "B", 0, np.arange(40) % 3 - 1)
+    adata.obs["donor"] = pd.Categorical.from_codes(donors, ["y", "x", "unused"])
+    found = opened(tmp_path, adata).cellxr.aggregate(["cell_type", "donor"], "mean")
+    expected = sc.get.aggregate(adata[donors >= 0], ["cell_type", "donor"], "mean")
+    assert ["_".join(pair) for pair in found.group.values] == list(expected.obs_names)
+    np.testing.assert_allclose(found, sp.csr_array(expected.layers["mean"]).toarray(), 1e-6)
+    assert list(found.sel(cell_type="B").donor.values) == ["y"]
+
+
 def test_scanpy_from_normalisation_to_pca(tmp_path):
     ds = opened(tmp_path, adata := synthetic_sample(0, cells=150, genes=60)[0])
     found = ds.sel(cell=ds.cell_type != "NK").cellxr.to_anndata()

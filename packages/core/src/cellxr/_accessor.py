@@ -44,8 +44,8 @@ class CellxrAccessor:
         """One row for each group of cells, from one pass in bounded memory.
 
         Args:
-            by: A label for each cell, or the name of a per-cell variable. Cells whose label is
-                missing are left out.
+            by: The name of a per-cell variable, a list of such names, or a label for each cell.
+                Cells whose label is missing are left out.
             func: What to compute. ``"var"`` divides by n - 1, as scanpy does.
             layer: The variable to read in place of ``X``.
         """

@@ -158,9 +158,10 @@ def test_a_lazy_matrix_stays_sparse_too(pair, unread, name):
     assert_matches(actual, operation(pair[1]))
 
 
-@pytest.mark.parametrize("name", UNREAD_OPERANDS)
-def test_lazy_operands_are_never_dense(huge, unread, name):
-    assert UNREAD_OPERANDS[name](unread(huge)).data.nbytes < 20e6
+@pytest.mark.parametrize("name", [*UNREAD_OPERANDS, "sum gene", "group sum", "weighted", "matmul"])
+def test_a_lazy_matrix_is_never_dense(huge, unread, name):
+    with xr.set_options(use_flox=False):
+        assert (SUMMARIES | UNREAD_OPERANDS)[name](unread(huge)).data.nbytes < 20e6
 
 
 def test_a_repr_neither_reads_nor_makes_dense(huge, unread, monkeypatch):

@@ -17,7 +17,7 @@ _FLAGS = {
     r'engine="([\w-]+)"': r"--format \1",
     r'storage_options=\{"anon": True\} \(--anon on the command line\)': "--anon",
     r"""\b(group|to|layout|compression|layer)=["']([^"']+)["']""": r"--\1 \2",
-    r"\b(group|to|format)=": r"--\1",
+    r"\b(group|to|format|layer)=": r"--\1",
     r"\btarget_options\b": "--target-option",
     r"\boverwrite=True": "--overwrite",
     r"\b(linked_files|gene_index|cells_in_rows)=": r"--option \1=",

@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from cellxr._base.errors import UsageError
-from cellxr._compute.arguments import index_coords, matrix_of, values_along, with_both_axes
+from cellxr._compute.arguments import index_coords, matrix_of, with_both_axes
+from cellxr._compute.grouping import grouping
 from cellxr._compute.mosaic import Places
 from cellxr._compute.scan import scan, sum_dtype, union
 from cellxr._container.views import as_indices
@@ -25,9 +25,9 @@ def aggregate(dataset: xr.Dataset, by: Any, func: str, layer: Hashable | None) -
     if not isinstance(func, str) or func not in _FUNCTIONS:
         raise UsageError(f"there is no func {func!r}", remedy=f"Use {', '.join(_FUNCTIONS)}.")
     dataset = with_both_axes(dataset)
-    matrix, labels = matrix_of(dataset, layer), values_along(dataset, "cell", by, "by")
-    groups = pd.Categorical(labels).remove_unused_categories()
-    kind, codes, count = _FUNCTIONS[func], groups.codes, len(groups.categories)
+    matrix, (codes, groups) = matrix_of(dataset, layer), grouping(dataset, by)
+    kind, (dim,) = _FUNCTIONS[func], groups.dims
+    count = groups.sizes[dim]
     dtype = np.dtype(np.int64) if kind is Counts else sum_dtype(matrix.dtype)
     check_fits_in_memory((count, matrix.shape[1], *kind.depth), dtype)
 
@@ -37,9 +37,8 @@ def aggregate(dataset: xr.Dataset, by: Any, func: str, layer: Hashable | None) -
     totals = scan(matrix, plan)
     sizes = np.bincount(codes[codes >= 0], minlength=count)[:, None]
     values = totals.result(sizes) / sizes if func == "mean" else totals.result(sizes)
-    dim = "group" if labels.name in (None, "gene") else labels.name
-    coords = {dim: np.asarray(groups.categories), **index_coords(dataset, "gene")}
-    return xr.DataArray(values, coords, (dim, "gene"), name=func)
+    result = xr.DataArray(values, index_coords(dataset, "gene"), (dim, "gene"), name=func)
+    return result.assign_coords(groups)
 
 
 class Sums:

@@ -48,7 +48,7 @@ class _Operand:
         turned = self.array.transpose(order)
         if not isinstance(turned, indexing.ExplicitlyIndexed):
             return turned
-        protected = _Uncached(turned)
+        protected = _Uncached(turned)  # type: ignore[arg-type]
         return _Cached(protected) if isinstance(self, _Cached) else protected
 
     def _repr_inline_(self, width: int) -> str:
