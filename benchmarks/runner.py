@@ -33,8 +33,7 @@ class Runner:
     def run(self, case: Case, earlier: dict[str, Result]) -> Result:
         result: Result = {"name": case.name, "title": case.title, "peer_name": case.peer}
         try:
-            expected, result["peer"] = self._measure_peer(case)
-            result["ours"] = self._measure_ours(case, expected)
+            result["peer"], result["ours"] = self._measure(case)
         except MeasurementError as error:
             return {**result, "error": str(error)}
         if case.peer:
@@ -42,27 +41,25 @@ class Runner:
         result["targets"] = _judge(case, result, self.data / case.size / case.file, earlier)
         return result
 
-    def _measure_peer(self, case: Case) -> tuple[Measurement, Result | None]:
-        """Try each cache setting once, where a file object is read, and repeat the fastest."""
+    def _measure(self, case: Case) -> tuple[Result | None, Result]:
+        """The sides take turns, so that a busy spell of the machine meets both."""
+        # Where the peer reads a file object, each cache setting is tried, and the fastest repeated.
         has_cache = case.remote and case.file.endswith(".h5ad")
         settings = S3FS_SETTINGS if has_cache else {None: {}}
         trials = {name: self._once(case, "peers", options) for name, options in settings.items()}
         best = min(trials, key=lambda name: trials[name].figures["seconds"])
-        if not case.peer:
-            return trials[best], None
-        more = [self._once(case, "peers", settings[best]) for _ in range(self.repeats - 1)]
-        figures = _summarise([trials[best], *more])
-        if has_cache:
-            figures |= {"setting": best, "trials": {k: m.figures for k, m in trials.items()}}
-        return trials[best], figures
-
-    def _measure_ours(self, case: Case, expected: Measurement) -> Result:
         if not case.warm_up:
             self._once(case, "ours", {})  # the first process, which may compile
-        runs = [self._once(case, "ours", {}) for _ in range(self.repeats)]
-        for run in runs:
-            _compare(run.fingerprint, expected.fingerprint, case.tolerance)
-        return _summarise(runs)
+        theirs, ours = [trials[best]], []
+        for turn in range(self.repeats):
+            if turn and case.peer:
+                theirs.append(self._once(case, "peers", settings[best]))
+            ours.append(self._once(case, "ours", {}))
+            _compare(ours[-1].fingerprint, theirs[0].fingerprint, case.tolerance)
+        peer = _summarise(theirs)
+        if has_cache:
+            peer |= {"setting": best, "trials": {k: m.figures for k, m in trials.items()}}
+        return peer if case.peer else None, _summarise(ours)
 
     def _job(self, case: Case, side: str, size: str, file_options: dict[str, Any]) -> Job:
         if case.remote and (side == "ours" or case.peer):

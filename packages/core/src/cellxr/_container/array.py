@@ -80,6 +80,10 @@ class Array(ABC):
         """The entries of a sparse matrix, if that is known without reading."""
         return None
 
+    def _preparations(self) -> list[Callable[[], Any]]:
+        """Remote reads of structure that will be needed whatever is selected. They are kept."""
+        return []
+
     def _weights(self, selection: Selection) -> np.ndarray | int:
         """The bytes that reading takes for each selected position of the scan axis."""
         across = math.prod(shape_of(replaced(selection, self.scan_axis, Runs.span(0, 1))))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
 
 from cellxr._base.cache import Cache
-from cellxr._base.errors import FormatError, blaming, current_file
+from cellxr._base.errors import CellxrError, FormatError, blaming, current_file
 from cellxr._base.limits import MAX_AXIS_LENGTH
 from cellxr._base.progress import tracking
 from cellxr._base.report import warn
@@ -115,13 +117,20 @@ class CompressedMatrix(Array):
         """Where the entries of each of these rows start and stop."""
         length = self._indptr.shape[0]
         if length <= WHOLE_POINTERS:
-            pointers = self._cache.get("indptr", lambda: self._pointers(None))
+            pointers = self._cache.get("indptr", self._all_pointers)
             return pointers[rows], pointers[rows + 1]
         # With its neighbours, so that a single wrong pointer is likely to show.
         near = np.concatenate([[0, length - 1], rows - 1, rows, rows + 1, rows + 2])
         positions = np.unique(near.clip(0, length - 1))
         pointers, ranks = self._pointers(positions), np.searchsorted(positions, rows)
         return pointers[ranks], pointers[ranks + 1]
+
+    def _all_pointers(self) -> np.ndarray:
+        """The wait for them is used to fetch the chunk indexes that are needed next."""
+        ahead = [*self._data._preparations(), *self._indices._preparations()]
+        tasks: list[Callable[[], Any]] = [partial(self._pointers, None)]
+        tasks += [partial(_attempt, task) for task in ahead]
+        return concurrently(lambda task: task(), tasks)[0]
 
     def _pointers(self, positions: np.ndarray | None) -> np.ndarray:
         if positions is None:
@@ -213,6 +222,11 @@ class CompressedMatrix(Array):
         with blaming(element=self.name):
             starts, stops = self._bounds(selection[self.scan_axis].indices())
         return (stops - starts) * (self.dtype.itemsize + max(4, self._indices.dtype.itemsize)) + 8
+
+
+def _attempt(task: Callable[[], Any]) -> None:
+    with suppress(CellxrError):  # the read that needs it will tell
+        task()
 
 
 def _checked_shape(shape: Any) -> tuple[int, int]:

@@ -51,6 +51,11 @@ class ZarrArray(StoredArray):
             self._is_verified = True
             return values[1]
 
+    def _preparations(self) -> list[Callable[[], Any]]:
+        if not self._store.folder.is_remote:
+            return []
+        return [*([] if self._is_verified else [self._own_file]), *self._chunks._preparations()]
+
     def _read(self, selection: Selection) -> np.ndarray:
         encoding = self._spec.encoding
         if encoding.dtype.itemsize == 0:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +72,12 @@ class Chunks(ChunkedArray):
         zeros = np.zeros(len(coords), np.int64)
         files = FilesOnDemand(self._files, positions)
         return Locations(files, np.arange(len(coords)), zeros, zeros + WHOLE_FILE, zeros)
+
+    def _preparations(self) -> list[Callable[[], Any]]:
+        if not self._shards or self.ndim != 1 or not 0 < self.shape[0] <= 2 * self._shards.length:
+            return []
+        ends = np.unique([0, (self.shape[0] - 1) // self.chunks[0]])
+        return [partial(self._locate, ends[:, None])]
 
     def _decode(self, data: memoryview, flags: int) -> Buffer | np.ndarray:
         return self._decoder.decode(data)

@@ -48,6 +48,10 @@ class Shards:
             raise FormatError(f"has {math.prod(self._counts):,} chunks in a shard, past the limit")
         self._cache = Cache(min(CACHED_SHARDS, CACHED_INDEX_BYTES // self._index_bytes + 1))
 
+    @property
+    def length(self) -> int:
+        return math.prod(self._sharding.shape)
+
     def locate(self, coords: np.ndarray) -> Locations:
         outer, inner = np.divmod(coords, np.array(self._counts, np.int64))
         slots = np.zeros(len(coords), np.int64)

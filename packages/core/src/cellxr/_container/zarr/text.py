@@ -32,9 +32,13 @@ def presented(values: np.ndarray) -> np.ndarray:
     flat = np.ascontiguousarray(values).reshape(-1)
     if values.dtype.kind == "S":
         return _decoded(flat.tolist()).reshape(values.shape)
-    if flat.view(np.uint32).max(initial=0) > sys.maxunicode:
+    letters = flat.view(np.uint32).reshape(len(flat), values.dtype.itemsize // 4)
+    highest = letters.max(axis=0, initial=0)
+    if highest.max(initial=0) > sys.maxunicode:
         raise FormatError("is damaged: its text is not UTF-32")
-    return values.astype(object)
+    # Writers pad generously, and NumPy strips padding one letter at a time.
+    width = max(1, len(np.trim_zeros(highest, "b")))
+    return values.astype(f"U{width}", copy=False).astype(object)
 
 
 def decode_variable_length(data: Buffer, count: int) -> np.ndarray:
