@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+import xarray as xr
 from cellxr._cli import main
 from matplotlib.image import imread
 
@@ -151,6 +152,25 @@ def test_labels_cannot_steer_the_terminal(run, tmp_path):
     shown += run("info", source, "--group", evil, status=2)
     assert r"\x1b]0;title" in shown
     assert not set(shown) & set("\x1b\x07\x9b\u202e")
+
+
+def test_nor_can_they_through_a_printed_dataset(tmp_path):
+    evil = "\x1b]0;title\x07\x9b2J"
+    uns = {evil: evil, f"{evil}s": {"table": pd.DataFrame({evil: [1]}, [evil])}, "text": "a\nb"}
+    adata = anndata.AnnData(
+        np.ones((1, 1)), pd.DataFrame({evil: pd.Categorical([evil])}, [evil]), uns=uns
+    )
+    adata.obsm[evil] = np.ones((1, 2))
+    adata.write_h5ad(path := tmp_path / "a.h5ad")
+    ds = xr.open_dataset(path, engine="anndata")
+    with pytest.warns(UserWarning, match="control characters") as caught:
+        tree = xr.open_datatree(path, engine="anndata")
+    assert caught[0].filename == __file__
+    assert not set(f"{ds}{ds.compute()}{ds.cell}{tree}") & set("\x1b\x07\x9b")
+    assert tree["uns"].attrs["text"] == "a\nb"
+    back = ds.cellxr.to_anndata()
+    assert [list(back.obs), list(back.obsm), back.obs[evil].iloc[0]] == [[evil], [evil], evil]
+    assert back.uns[evil] == evil
 
 
 def test_convert(run, tmp_path):

@@ -18,9 +18,9 @@ def redact(text: str) -> str:
     return _URL_QUERY.sub(r"\1", _URL_USER.sub("", text))
 
 
-def printable(text: str) -> str:
+def printable(text: str, keep: str = "") -> str:
     """Escape the characters with which text from a file could steer a terminal."""
-    return _UNPRINTABLE.sub(lambda match: ascii(match.group())[1:-1], text)
+    return _UNPRINTABLE.sub(lambda m: m[0] if m[0] in keep else ascii(m[0])[1:-1], text)
 
 
 class CellxrError(Exception):

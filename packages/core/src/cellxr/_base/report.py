@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -76,6 +78,7 @@ class Report:
         return "\n".join([head, *(f"  {finding}" for finding in self.findings)])
 
 
+_LIBRARIES = re.compile(r"(cellxr\w*|xarray|contextlib)(\.|$)")
 _collector: ContextVar[Report | None] = ContextVar("collector", default=None)
 
 
@@ -95,7 +98,15 @@ def warn(file: str, element: str, message: str, *, severity: Severity = "warning
         report._add(severity, element, message)
     else:
         text = ": ".join(filter(None, (file, element, message)))
-        warnings.warn(printable(redact(text)), CellxrWarning, stacklevel=2)
+        warnings.warn(printable(redact(text)), CellxrWarning, stacklevel=_levels_to_caller())
+
+
+def _levels_to_caller() -> int:
+    """A warning shows the user's line, where there is one on this thread."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and _LIBRARIES.match(frame.f_globals.get("__name__", "")):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 @contextmanager

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from cellxr._base.errors import printable
+from cellxr._base.report import warn
 
 #: An element's slot, and its name there.
 Key = tuple[str, str]
@@ -18,11 +22,31 @@ def claim(name: str, taken: set[str]) -> str:
     return candidate
 
 
+def claim_printable(name: str, taken: set[str]) -> str:
+    """xarray prints names as they are, so control characters are spelled out."""
+    return claim(printable(name), taken)
+
+
 def assign_names(keys: Iterable[Key], taken: set[str]) -> dict[Key, str]:
     """The first to ask keeps the bare name, and later ones get their slot as a prefix.
 
     Bare names go out first, so a stored ``var_n`` is never displaced by a prefixed ``n``.
     """
     keys = list(keys)
-    names = {key: claim(key[1], taken) for key in keys if key[1] not in taken}
-    return {key: names[key] if key in names else claim("_".join(key), taken) for key in keys}
+    names = {key: claim_printable(key[1], taken) for key in keys if key[1] not in taken}
+    return {
+        key: names[key] if key in names else claim_printable("_".join(key), taken) for key in keys
+    }
+
+
+def printable_attrs(attrs: Mapping[str, Any], file: str) -> dict[str, Any]:
+    """xarray prints the keys and the text of attributes as they are, but for tabs and lines."""
+    shown, taken = {}, {key for key in attrs if printable(key) == key}
+    for key, value in attrs.items():
+        name = key if printable(key) == key else claim_printable(key, taken)
+        text = printable(value, keep="\t\r\n") if isinstance(value, str) else None
+        is_changed = text is not None and text != value
+        shown[name] = text if is_changed else value
+        if is_changed or name != key:
+            warn(file, name, "the control characters in this attribute are spelled out")
+    return shown

@@ -16,7 +16,7 @@ from cellxr._container.runs import Selection, shape_of
 from cellxr._container.streaming import Sparsified
 from cellxr._model.elements import DIMS, Elements, Table, opening
 from cellxr._model.labels import as_text, unique_index
-from cellxr._model.names import Key, assign_names, claim
+from cellxr._model.names import Key, assign_names, claim, claim_printable
 
 MATRIX_SLOTS = ("X", "layers", "obsp", "varp")
 
@@ -99,7 +99,7 @@ def _add(
         address = Address(*key, column)
         if (array := array_at(elements, address, sparse)) is None:
             continue
-        own = name if column is None else claim(f"{name}_{column}", taken)
+        own = name if column is None else claim_printable(f"{name}_{column}", taken)
         leading = DIMS[key[0]]
         dims = (*leading, *(claim(f"{own}_dim", taken) for _ in array.shape[len(leading) :]))
         encoding = {**array.encoding, "slot": key[0], "stored_name": key[1], "variable_name": own}

@@ -18,6 +18,7 @@ import xarray as xr
 from xarray.core import indexing
 from xarray.core.extension_array import PandasExtensionArray
 
+from cellxr._base.errors import printable
 from cellxr._base.threads import concurrently
 from cellxr._container.values import join
 
@@ -90,6 +91,11 @@ class Column(PandasExtensionArray):
 
     def astype(self, dtype: Any, **options: Any) -> Any:
         return held(_cast(self.array, pd.api.types.pandas_dtype(dtype)).copy())
+
+    def _repr_inline_(self, width: int) -> str:
+        """xarray would print categories unquoted, control characters and all."""
+        ends = self.array if len(self) < 2 * width else self.array[np.r_[:width, -width:0]]
+        return printable(xr.core.formatting.format_array_flat(np.asarray(ends, object), width))
 
     def __copy__(self) -> Any:
         return Column(self.array)
@@ -208,9 +214,7 @@ class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column):
         )
 
     def _repr_inline_(self, width: int) -> str:
-        return (
-            "..." if self.is_lazy else xr.core.formatting.format_array_flat(np.asarray(self), width)
-        )
+        return "..." if self.is_lazy else super()._repr_inline_(width)
 
     def _repr_html_(self) -> str:
         import html

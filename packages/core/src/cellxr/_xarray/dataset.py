@@ -14,6 +14,7 @@ from xarray.indexes import PandasIndex
 
 from cellxr._base.errors import UsageError
 from cellxr._container.array import Array
+from cellxr._model.names import printable_attrs
 from cellxr._model.variables import Variable, lay_out
 from cellxr._registry.handle import Handle
 from cellxr._xarray.columns import ColumnVariable, LazyColumn
@@ -57,9 +58,8 @@ def build_dataset(handle: Handle, presentation: Presentation) -> xr.Dataset:
         name: _variable(variable, handle, presentation.sparse)
         for name, variable in layout.variables.items()
     }
-    dataset = xr.Dataset(
-        variables, xr.Coordinates(coords, indexes), dict(elements.mapping("attrs"))
-    )
+    attrs = printable_attrs(elements.mapping("attrs"), handle.label)
+    dataset = xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)
     dataset.encoding = {
         "source": handle.label,
         "format": handle.origin.format.name,

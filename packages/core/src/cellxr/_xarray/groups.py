@@ -8,7 +8,7 @@ from dataclasses import replace
 import xarray as xr
 
 from cellxr._base.report import skipping
-from cellxr._model.names import claim
+from cellxr._model.names import claim, claim_printable
 from cellxr._model.unstructured import load_uns
 from cellxr._registry.catalog import Catalog, GroupError, descend
 from cellxr._registry.handle import Handle
@@ -37,8 +37,9 @@ def open_all(
     groups = {"/": xr.Dataset()}
     for name, handle in handles.items():
         if name:
+            path = claim_printable(f"/{name}", set(groups))
             with skipping(catalog.label, name):
-                groups |= _dataset_and_uns(f"/{name}", handle, _fitted(presentation, handle))
+                groups |= _dataset_and_uns(path, handle, _fitted(presentation, handle))
         else:
             groups |= _dataset_and_uns("/", handle, presentation)
     return groups

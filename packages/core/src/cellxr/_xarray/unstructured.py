@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cellxr._base.errors import printable
 from cellxr._container.values import is_sparse
-from cellxr._model.names import claim
+from cellxr._model.names import claim, claim_printable, printable_attrs
 
 
 def node_name(name: str) -> str:
-    """A DataTree reads these as paths."""
-    return name.replace("/", "_") if name not in ("", ".", "..") else f"_{name}"
+    """A DataTree reads these as paths, and prints them as they are."""
+    return printable(name).replace("/", "_") if name not in ("", ".", "..") else f"_{name}"
 
 
 def uns_groups(uns: Mapping[str, Any], path: str) -> dict[str, xr.Dataset]:
@@ -35,7 +36,7 @@ def uns_groups(uns: Mapping[str, Any], path: str) -> dict[str, xr.Dataset]:
             variables[own] = xr.Variable(dims, _holdable(value))
         else:
             attrs[name] = value[()] if isinstance(value, np.ndarray) else value
-    groups[path] = xr.Dataset(variables, attrs=attrs)
+    groups[path] = xr.Dataset(variables, attrs=printable_attrs(attrs, path))
     return groups
 
 
@@ -59,6 +60,7 @@ def _table(columns: Mapping[Any, Any], index: pd.Index | None = None) -> xr.Data
     row = claim("row", taken)
     variables = {}
     for name, values in columns.items():
-        dims = [row, *(claim(f"{name}_dim", taken) for _ in values.shape[1:])]
-        variables[str(name)] = xr.Variable(dims, _holdable(values))
+        dims = [row, *(claim_printable(f"{name}_dim", taken) for _ in values.shape[1:])]
+        own = str(name) if printable(str(name)) == str(name) else claim_printable(str(name), taken)
+        variables[own] = xr.Variable(dims, _holdable(values))
     return xr.Dataset(variables, {} if index is None else {row: index.to_numpy()})
