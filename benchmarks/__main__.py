@@ -70,6 +70,8 @@ def show(result: Result) -> None:
             if "requests" in figures:
                 line += f"  {figures['requests']} requests, {figures['bytes'] / MB:.2f} MB"
             print(line + (f"  ({figures['setting']})" if "setting" in figures else ""))
+    if result.get("stolen", 0) > 0.05:
+        print(f"  noisy   the host took {result['stolen']:.0%} of the processor time")
     if "error" in result:
         print(f"  FAILED  {result['error']}")
     for target in result.get("targets", []):

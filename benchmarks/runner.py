@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 from benchmarks.cases import MB, S3FS_SETTINGS, Case
 from benchmarks.job import Job
@@ -32,10 +33,12 @@ class Runner:
 
     def run(self, case: Case, earlier: dict[str, Result]) -> Result:
         result: Result = {"name": case.name, "title": case.title, "peer_name": case.peer}
+        before = psutil.cpu_times()
         try:
             result["peer"], result["ours"] = self._measure(case)
         except MeasurementError as error:
             return {**result, "error": str(error)}
+        result["stolen"] = _stolen_share(before, psutil.cpu_times())
         if case.peer:
             result["speedup"] = result["peer"]["seconds"] / result["ours"]["seconds"]
         result["targets"] = _judge(case, result, self.data / case.size / case.file, earlier)
@@ -89,6 +92,13 @@ class Runner:
                     f"{side}.{case.task} ended with status {process.returncode}:\n{process.stderr}"
                 )
             return pickle.loads(exchange.read_bytes())
+
+
+def _stolen_share(before: Any, after: Any) -> float:
+    """Of the time for which the cores had work, the share that a hypervisor gave to others."""
+    spent = {name: getattr(after, name) - getattr(before, name) for name in after._fields}
+    stolen = spent.get("steal", 0)
+    return stolen / max(spent["user"] + spent["system"] + stolen, 1e-9)
 
 
 def _summarise(runs: list[Measurement]) -> Result:
