@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from concurrent.futures import wait as wait_for_futures
 from functools import lru_cache
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from cellxr._base.settings import settings
@@ -112,32 +113,47 @@ def concurrently(
         stop.set()
 
 
-def prefetched(function: Callable[[T], R], items: Iterable[T], ahead: int) -> Iterator[R]:
-    """Yield `function(item)` in order, with up to `ahead` calls under way at a time."""
+def prefetched(
+    function: Callable[[T], R], items: Iterable[T], ahead: int, threads: int | None = None
+) -> Iterator[R]:
+    """Yield `function(item)` in order, up to `ahead` early, on so many threads or on `threads`."""
     pending: deque[Future[R]] = deque()
-    stop = threading.Event()
+    waiting: SimpleQueue[tuple[Future[R], T] | None] = SimpleQueue()
+    stop, started = threading.Event(), 0
+
+    def work() -> None:
+        while (task := waiting.get()) is not None and not stop.is_set():
+            _settle(task[0], function, task[1])
+            del task  # or the result would live until the next one
+
     try:
         for item in items:
             pending.append(Future())
-            _start(stop, _settle, pending[-1], function, item)
+            waiting.put((pending[-1], item))
+            if started < (threads or ahead):
+                started += 1
+                _start(stop, work)
             if len(pending) >= ahead:
                 yield result(pending.popleft())
         while pending:
             yield result(pending.popleft())
     finally:
         stop.set()
+        for _ in range(started):
+            waiting.put(None)
 
 
 def streamed(function: Callable[[T], R], blocks: Sequence[T]) -> Iterator[R]:
     """`prefetched`, for the blocks of a long read."""
-    # With a block for each core and nothing to wait for, handing chunks to the pool only costs.
-    stays_on_thread = nothing_remote.get() and settings.threads <= BLOCKS_AHEAD <= len(blocks)
+    if not (nothing_remote.get() and settings.threads <= BLOCKS_AHEAD <= len(blocks)):
+        return prefetched(function, blocks, BLOCKS_AHEAD)
 
+    # With a block for each core and nothing to wait for, handing chunks to the pool only costs.
     def run(block: T) -> R:
-        _this_thread.pooled = is_pooled() or stays_on_thread
+        _this_thread.pooled = True
         return function(block)
 
-    return prefetched(run, blocks, BLOCKS_AHEAD)
+    return prefetched(run, blocks, BLOCKS_AHEAD, settings.threads)
 
 
 def block_bytes() -> int:

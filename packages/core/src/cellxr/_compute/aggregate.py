@@ -67,7 +67,8 @@ class Sums:
     def _add(self, block: Any, major: np.ndarray, minor: np.ndarray) -> None:
         from cellxr._compute.kernels import add_sums
 
-        add_sums(block.indptr, block.indices, self._terms(block), major, minor, self.table.ravel())
+        terms, order = self._terms(block), np.argsort(major, kind="stable")
+        add_sums(block.indptr, block.indices, terms, major, minor, order, self.table.ravel())
 
     def _terms(self, block: Any) -> np.ndarray:
         return block.data

@@ -80,13 +80,21 @@ def add_metrics_by_gene(
 
 @kernel
 def add_sums(
-    indptr: ndarray, indices: ndarray, data: ndarray, major: ndarray, minor: ndarray, sums: ndarray
+    indptr: ndarray,
+    indices: ndarray,
+    data: ndarray,
+    major: ndarray,
+    minor: ndarray,
+    order: ndarray,
+    sums: ndarray,
 ) -> None:
     """`sums` is flat, and an entry's place in it is that of its row plus that of its column.
 
-    A negative place leaves the entry out.
+    A negative place leaves the entry out. Rows with the same start are taken together, so that
+    their part of `sums` stays in the CPU's cache.
     """
-    for row, start in enumerate(major):
+    for row in order:
+        start = major[row]
         for entry in range(uint64(indptr[row]), uint64(indptr[row + 1])):
             place = start + minor[uint64(indices[entry])]
             if place >= 0:

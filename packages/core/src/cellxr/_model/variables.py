@@ -133,7 +133,9 @@ def _reindex_genes(
     with opening(elements.label, f"var/{name}"):
         labels = as_text(column.load())
     if own_name not in columns:
-        kept = claim_printable(own_name or "var_names", {"X", "cell", "gene", *(key[1] for key in keys)})
+        kept = claim_printable(
+            own_name or "var_names", {"X", "cell", "gene", *(key[1] for key in keys)}
+        )
         extras[kept] = Variable(
             ("gene",), stored, {"slot": "var", "stored_name": kept, "variable_name": kept}
         )

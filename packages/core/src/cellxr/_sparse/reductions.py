@@ -41,7 +41,9 @@ class Reduction:
                 self._matrix = elementwise.where(elementwise.isnan(self._matrix), 0, self._matrix)
                 self._skipna = False
             self._matrix = elementwise.astype(self._matrix, result)
-        total, _ = self._total_and_count(accumulator_dtype(result))
+        # Stored rows are summed pairwise, as NumPy sums dense ones. Widening would triple the time.
+        is_pairwise = result == np.float32 and self._matrix.layout == "csr" and not self._is_total
+        total, _ = self._total_and_count(result if is_pairwise else accumulator_dtype(result))
         return self._shaped(total, result)
 
     def mean(self, dtype: Any = None) -> Any:
