@@ -47,12 +47,12 @@ def measure(order: Order) -> Measurement:
     gc.collect()
 
     traffic = _traffic(order.job)
-    baseline = _reset_peak_memory()
+    baseline = reset_peak_memory()
     with recorder as events:
         start = time.perf_counter()
         value = task(subject)
         seconds = time.perf_counter() - start
-    figures = {"seconds": seconds, "memory": max(_peak_memory() - baseline, 0)}
+    figures = {"seconds": seconds, "memory": max(peak_memory() - baseline, 0)}
     figures |= {name: total - traffic[name] for name, total in _traffic(order.job).items()}
     if order.count_compilations:
         figures["compilations"] = sum(event.is_start for _, event in events.buffer)
@@ -84,14 +84,14 @@ def _traffic(job: Job) -> dict[str, int]:
     return totals(job.storage_options["endpoint_url"]) if job.storage_options else {}
 
 
-def _reset_peak_memory() -> int:
+def reset_peak_memory() -> int:
     """Start the peak anew where the system can, and return the resident size."""
     if sys.platform == "linux":
         Path("/proc/self/clear_refs").write_text("5")
     return psutil.Process().memory_info().rss
 
 
-def _peak_memory() -> int:
+def peak_memory() -> int:
     if sys.platform == "linux":  # where ru_maxrss would include the parent's peak
         status = Path("/proc/self/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024

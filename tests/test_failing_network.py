@@ -1,5 +1,8 @@
 """Whichever request fails, a real format gives the whole dataset or an error, never a part."""
 
+import pickle
+import subprocess
+import sys
 import warnings
 
 import anndata as ad
@@ -82,6 +85,14 @@ def test_reading_ahead_saves_round_trips_for_few_bytes(atlas, http_server, monke
     cellxr.open_dataset(url)
     assert pages < single_pages() / 1.5
     assert moved - http_server.bytes_sent <= atlas[0].stat().st_size / 24
+
+
+def test_a_worker_does_not_read_ahead(atlas, http_server):
+    pickled = pickle.dumps(cellxr.open_dataset(http_server.put(atlas[0])).score7)
+    script = "import pickle, sys; pickle.load(sys.stdin.buffer).load()"
+    http_server.reset()
+    subprocess.run([sys.executable, "-c", script], input=pickled, check=True)
+    assert max(request.size for request in http_server.log) <= 2 * PAGE_BYTES
 
 
 @pytest.mark.parametrize("fault", ["short", 503])

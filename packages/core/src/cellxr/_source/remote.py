@@ -42,6 +42,8 @@ class RemoteFile(File):
         self._ignores_ranges = False
         #: Whether the cache was just filled for the next read. Later reads ask the server again.
         self._is_fresh = False
+        #: A worker's copy is opened for one element, so most of the structure is of no use to it.
+        self._is_copy = False
         self.replies = 0
 
     @property
@@ -82,7 +84,11 @@ class RemoteFile(File):
         return data[:PAGE_BYTES]
 
     def _expect_scattered_structure(self, size: int) -> None:
-        self._memo.get("read ahead", lambda: ReadAhead(self.size, size, self._send))
+        if not self._is_copy:
+            self._memo.get("read ahead", lambda: ReadAhead(self.size, size, self._send))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_is_copy": True}
 
     @property
     def _read_ahead(self) -> ReadAhead | None:
