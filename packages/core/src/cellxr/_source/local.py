@@ -17,9 +17,15 @@ from pathlib import Path
 
 import numpy as np
 
+from cellxr._base.cache import Cache
 from cellxr._base.errors import ChangedError, NotFoundError, RefusedError, SourceError
+from cellxr._source.fetch import reading_structure
 from cellxr._source.file import File
 from cellxr._source.folder import Folder, Listing
+
+#: Each read opens the file, which a network file system makes slow. So structure is read by pages.
+PAGE_BYTES = 16 << 10
+CACHED_PAGES = 128
 
 
 class LocalFile(File):
@@ -76,7 +82,19 @@ class LocalFile(File):
             problem = f"cannot be read ({error.strerror})"
             raise SourceError(problem, file=self.label, remedy="Check the disk.") from None
 
+    def _expect_scattered_structure(self, size: int) -> None:
+        self._memo.get("pages", lambda: Cache(CACHED_PAGES))
+
     def _read(self, start: int, stop: int) -> bytes:
+        number, offset = divmod(start, PAGE_BYTES)
+        pages = self._memo.peek("pages") if reading_structure.get() else None
+        if pages is None or offset + stop - start > PAGE_BYTES:
+            return self._read_uncached(start, stop)
+        base = start - offset
+        page = pages.get(number, lambda: self._read_uncached(base, base + PAGE_BYTES))
+        return page[offset : offset + max(0, stop - start)]
+
+    def _read_uncached(self, start: int, stop: int) -> bytes:
         size = max(0, min(stop, self.size) - start)
         with self._opened() as stream:
             stream.seek(start)

@@ -108,8 +108,11 @@ def requests_for_copy(
     starts, sizes, positions = _join(starts, sizes, positions)
     starts, sizes, positions = _split(starts, sizes, positions, span_size(file, int(sizes.sum())))
     stops = starts + sizes
-    edges = merge(file, starts, stops).tolist()
-    for first, last in pairwise(edges):
+    edges = merge(file, starts, stops)
+    if not file.is_remote:  # read on its own, a piece goes straight to its place
+        large = np.flatnonzero(sizes > 2 * LOCAL_GAP)
+        edges = np.unique(np.concatenate([edges, large, large + 1]))
+    for first, last in pairwise(edges.tolist()):
         part = slice(first, last)
         start, stop = int(starts[first]), int(stops[part].max())
         if last - first == 1:
