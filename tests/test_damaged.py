@@ -13,9 +13,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from support import (
-    anndata_samples,
-)
+from support import anndata_samples, loom_samples, rds_samples, tenx_samples
 from support.samples import SAMPLES
 
 ENGINES = sorted({name.split()[0] for name in SAMPLES})
@@ -113,9 +111,13 @@ def edited_h5ad(path, edit):
     return path
 
 
-def replace_index(file, length):
+def replace_index(file, length, dtype="S8", **options):
     del file["obs/_index"]
-    file["obs"].create_dataset("_index", (length,), "S8", chunks=(1024,))
+    file["obs"].create_dataset("_index", (length,), dtype, chunks=(1 << 16,), **options)
+
+
+def add_texts(group, length):
+    group.create_dataset("texts", (length,), "S2", chunks=(1 << 16,), fillvalue=b"ab")
 
 
 def link_many_times(file):
@@ -151,13 +153,28 @@ def mtx_claiming(path, size_line):
     return path
 
 
+def resized_loom(path, shape):
+    with h5py.File(loom_samples.write_loom(path, np.ones((2, 2))), "r+") as file:
+        file["matrix"].resize(shape)
+    return path
+
+
+def rds_claiming(path, n_cells):
+    path.write_bytes(rds_samples.serialise(rds_samples.experiment({}, (2, n_cells))))
+    return path
+
+
 @linux_only
 def test_limits(tmp_path):
     def at(name):
         return tmp_path / name
 
+    many = 16_000_000
+    bare = tenx_samples.write_files(at("folder"), {"matrix.mtx": ""})
+    mtx_claiming(bare / "matrix.mtx", f"2 {many} 1")
     hostile = {
-        edited_h5ad(at("labels"), lambda f: replace_index(f, 2**31 - 1)): "not stored",
+        edited_h5ad(at("labels"), lambda f: replace_index(f, 2**31 - 1)): "its size",
+        edited_h5ad(at("unwritten"), lambda f: replace_index(f, 2**21)): "not stored",
         edited_h5ad(at("endless"), lambda f: replace_index(f, 2**50)): "labels",
         edited_h5ad(at("deep"), lambda f: f.create_group("uns" + "/a" * 2000)): "64",
         edited_h5ad(at("cycle"), lambda f: f["uns"].__setitem__("loop", f["uns"])): "uns/loop",
@@ -171,6 +188,13 @@ def test_limits(tmp_path):
         mtx_claiming(at("entries.mtx"), "2 2 99999999999999"): "entries",
         mtx_claiming(at("cells.mtx"), "2 2000000000 1"): "",
         mtx_claiming(at("many-cells.mtx"), "2 100000000 1"): "",
+        mtx_claiming(at("small.mtx"), f"{many} {many} 1"): "its size",
+        bare: "its size",
+        resized_loom(at("cells.loom"), (2, many)): "16,000,000 cells, far more than its size",
+        resized_loom(at("genes.loom"), (many, 2)): "16,000,000 genes, far more than its size",
+        rds_claiming(at("small.rds"), many): "file's size",
+        edited_h5ad(at("alike"), lambda f: replace_index(f, many, "i1", fillvalue=7)): "its size",
+        edited_h5ad(at("texts"), lambda f: add_texts(f["uns"], 2**27)): "far more than a file",
     }
     for (path, expected), (outcome, message) in zip(
         hostile.items(), outcomes(list(hostile)), strict=True
@@ -178,6 +202,27 @@ def test_limits(tmp_path):
         assert outcome != "values", path
         assert expected in message
         assert path.name in message
+
+
+@pytest.mark.filterwarnings("ignore:.*numbered from 0")
+@pytest.mark.parametrize("member", ["", "matrix.mtx"])
+def test_a_larger_file_or_max_expansion_allows_more_cells(tmp_path, monkeypatch, member):
+    monkeypatch.setattr("cellxr._model.axes.FREE_EXPANSION_BYTES", 0)
+    matrix = mtx_claiming(tmp_path / "matrix.mtx", "2 1000 1")
+    with pytest.raises(cellxr.FormatError, match=r"1,000 cells.*max_expansion"):
+        cellxr.open_dataset(tmp_path / member)
+    assert not cellxr.validate(tmp_path / member).ok
+    with cellxr.set_options(max_expansion=10_000):
+        assert cellxr.open_dataset(tmp_path / member).sizes["cell"] == 1000
+    matrix.write_text(matrix.read_text() + "\n" * 500)
+    assert cellxr.open_dataset(tmp_path / member).sizes["cell"] == 1000
+
+
+def test_labels_in_a_file_of_their_own_bear_out_a_small_matrix(tmp_path, monkeypatch):
+    monkeypatch.setattr("cellxr._model.axes.FREE_EXPANSION_BYTES", 0)
+    barcodes = [f"c{number}" for number in range(1000)]
+    tenx_samples.write_mtx(tmp_path, counts=np.eye(1000, 4, dtype=int), barcodes=barcodes)
+    assert cellxr.open_dataset(tmp_path / "matrix.mtx.gz").cell.values.tolist() == barcodes
 
 
 @pytest.mark.parametrize("version", [2, 3])

@@ -19,5 +19,7 @@ MAX_SEARCH_DEPTH = 6
 MAX_SEARCH_ENTRIES = 20_000
 #: Cells or genes in one dataset.
 MAX_AXIS_LENGTH = 1 << 31
-#: Cells or genes that have no labels. They cost a file no bytes, so its size does not bound them.
+#: Cells or genes that have no labels. Visium HD has 11 million barcodes.
 MAX_NUMBERED_LABELS = 1 << 24
+#: What a label is counted as against `max_expansion`: its `str`, and its place in an index.
+LABEL_BYTES = 128

@@ -21,13 +21,16 @@ class TooLargeError(CellxrError, MemoryError):
 
 def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Like `np.empty`, whose success says nothing where memory is overcommitted."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
+    check_available(math.prod(shape) * np.dtype(dtype).itemsize, f"reading shape {shape}")
+    return np.empty(shape, dtype)
+
+
+def check_available(size: int, purpose: str) -> None:
     if size > _ALWAYS_FITS:
         import psutil
 
         if size > (available := psutil.virtual_memory().available):
             raise TooLargeError(
-                f"reading shape {shape} takes {size / 1e9:,.1f} GB, "
+                f"{purpose} takes {size / 1e9:,.1f} GB, "
                 f"and {available / 1e9:,.1f} GB of memory is available"
             )
-    return np.empty(shape, dtype)

@@ -47,7 +47,7 @@ class set_options:
         retries: Further tries after a request fails in a way that may pass (4).
         timeout: Seconds of silence after which a request has failed (20).
         progress: Whether long reads show a progress bar (False).
-        max_expansion: How many times its own size a compressed file may unpack to (250).
+        max_expansion: How many times its size a file may unpack to, or take as labels (250).
         external_files: Whether a local HDF5 file may read the files that it links to (False).
     """
 

@@ -8,14 +8,15 @@ from cellxr._container.streaming import map_blocks
 from cellxr._model.content import Content, Contents, evaluated
 from cellxr._model.elements import Elements, Unreadable, opening
 from cellxr._model.unstructured import load_uns
+from cellxr._source.source import Source
 
 
-def check_contents(contents: Contents, report: Report, *, is_remote: bool) -> None:
+def check_contents(contents: Contents, source: Source, report: Report) -> None:
     groups = {"": contents} if isinstance(contents, Content) else contents
     for name, content in groups.items():
         with collecting(report), report.checking(name):
             with opening(report.source):
-                elements = Elements(evaluated(content), report.source, is_remote=is_remote)
+                elements = Elements(evaluated(content), source)
             _check(elements, report, f"{name}/" if name else "")
 
 

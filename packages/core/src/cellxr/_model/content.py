@@ -22,7 +22,8 @@ class Content:
     warning an element whose function fails.
     """
 
-    #: The labels, which may repeat. An integer stands for "0", "1" and so on.
+    #: The labels, which may repeat. An integer stands for "0", "1" and so on. The length that
+    #: an integer or an `Array` declares is checked against the size of the source.
     cells: Any
     genes: Any
     #: The main matrix, if there is one.

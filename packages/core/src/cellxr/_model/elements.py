@@ -14,17 +14,18 @@ import pandas as pd
 
 from cellxr._base.cache import Cache
 from cellxr._base.errors import CellxrError, FormatError, SourceError, TruncatedError, blaming
-from cellxr._base.limits import MAX_AXIS_LENGTH, MAX_NUMBERED_LABELS
 from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently
 from cellxr._container.array import Array, Values
 from cellxr._container.chunked import noting_absent
-from cellxr._container.memory import DeferredArray, as_array
+from cellxr._container.memory import as_array
 from cellxr._container.runs import Selection
+from cellxr._model.axes import label_array
 from cellxr._model.content import SLOTS, Content, evaluated
 from cellxr._model.labels import as_text
 from cellxr._model.names import Key
 from cellxr._source.fetch import reading_structure
+from cellxr._source.source import Source
 
 #: The leading dimensions of each slot's elements.
 DIMS = {
@@ -64,8 +65,9 @@ class Unreadable(Array):
 
 
 class Elements:
-    def __init__(self, content: Content, label: str, *, is_remote: bool) -> None:
-        self.content, self.label, self.is_remote = content, label, is_remote
+    def __init__(self, content: Content, source: Source) -> None:
+        self.content, self._source = content, source
+        self.label, self.is_remote = source.label, source.is_remote
         self._cache = Cache()
 
     def _once(self, key: Any, element: str, make: Any) -> Any:
@@ -78,12 +80,7 @@ class Elements:
     def _label_array(self, dim: str) -> Array:
         def make() -> Array:
             labels = evaluated(self.content.cells if dim == "cell" else self.content.genes)
-            array = (
-                _numbered(int(labels)) if isinstance(labels, int | np.integer) else as_array(labels)
-            )
-            if array.ndim != 1 or array.shape[0] >= MAX_AXIS_LENGTH:
-                raise FormatError(f"the labels have shape {array.shape}")
-            return array
+            return label_array(labels, dim, self._source)
 
         return self._once(("label array", dim), f"{dim} labels", make)
 
@@ -171,7 +168,7 @@ class Elements:
     def group(self, name: str) -> Elements:
         def make() -> Elements:
             content = evaluated(self.mapping("groups")[name])
-            return Elements(content, self.label, is_remote=self.is_remote)
+            return Elements(content, self._source)
 
         return self._once(("group", name), name, make)
 
@@ -197,11 +194,3 @@ class Elements:
 def _has_fill(labels: np.ndarray) -> bool:
     """An absent chunk may also be that of a mask, which only says that no label is missing."""
     return int(np.count_nonzero((labels == "") | (labels == "0"))) > 1
-
-
-def _numbered(count: int) -> Array:
-    if not 0 <= count <= MAX_NUMBERED_LABELS:
-        raise FormatError(
-            f"declares {count:,} of them, and gives none; the limit is {MAX_NUMBERED_LABELS:,}"
-        )
-    return DeferredArray((count,), object, lambda: np.array(list(map(str, range(count))), object))

@@ -47,7 +47,7 @@ class Format(ABC):
 
         with opening(source.label):
             contents = self.open(source, **options)
-        check_contents(contents, report, is_remote=source.is_remote)
+        check_contents(contents, source, report)
 
 
 def keywords_of(function: Callable[..., Any]) -> list[str]:

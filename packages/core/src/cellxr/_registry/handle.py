@@ -80,7 +80,7 @@ class Origin:
         def make() -> Elements:
             contents = self.contents
             content = contents if isinstance(contents, Content) else evaluated(contents[path[0]])
-            return Elements(content, self.label, is_remote=self.source.is_remote)
+            return Elements(content, self.source)
 
         with opening(self.label, path[0] or None):
             return self._cache.get(path, make)

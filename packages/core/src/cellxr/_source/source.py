@@ -68,5 +68,16 @@ class Source:
         """The first bytes of the file; none for a folder."""
         return b"" if self.file is None else self.file.head(size)
 
+    def _has_file_of(self, size: float) -> bool:
+        """Whether it is, or directly holds, a file stored in this many bytes. True if unknown."""
+        if self.folder is None:
+            assert self.file is not None
+            return self.file._stored_size >= size
+        if (listing := self.folder.list()) is None:
+            return True
+        return any(
+            file and file._stored_size >= size for file in map(self.folder.find, listing.files)
+        )
+
     def __repr__(self) -> str:
         return f"<Source {self.label!r}>"

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from cellxr import FormatError
-from cellxr.plugin import Array, CompressedMatrix, Content, Group, StoredArray
+from cellxr.plugin import Array, CompressedMatrix, Content, Group, StoredArray, warn
 
 from cellxr_tenx._h5.cellbender import add_latents
-from cellxr_tenx._numbered import numbered
 
 Members = dict[str, Group | StoredArray]
 
@@ -38,13 +37,13 @@ def content_of(root: Group, name: str, others: Members) -> Content:
     if "barcodes" in group:
         content.cells = _labels(group.array("barcodes"), n_cells)
     else:
-        numbered(n_cells, "cells", group.label, f"{name}/barcodes")
+        warn(group.label, "", f"found no {name}/barcodes, so the cells are numbered from 0")
     columns = _take_feature_columns(members, content.uns)
     content.var = {key: _column(key, array) for key, array in columns.items()}
     if (index := next((key for key in _INDEX_COLUMNS if key in columns), None)) is not None:
         content.genes, content.gene_index_name = _labels(columns[index], n_genes), index
     else:
-        numbered(n_genes, "genes", group.label, f"feature names in {name}")
+        warn(group.label, "", f"found no feature names in {name}, so the genes are numbered from 0")
     for key in ("barcodes", "data", "indices", "indptr", "shape"):
         members.pop(key, None)
     others = dict(others)

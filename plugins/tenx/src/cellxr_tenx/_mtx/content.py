@@ -16,7 +16,6 @@ from cellxr_tenx._mtx.header import Header, read_header
 from cellxr_tenx._mtx.labels import Axis, cell_axis, gene_axis
 from cellxr_tenx._mtx.matrix import deferred_matrix
 from cellxr_tenx._mtx.tables import Table
-from cellxr_tenx._numbered import numbered
 
 
 def content_of(
@@ -35,15 +34,20 @@ def content_of(
     allowed = (is_kallisto, not is_kallisto) if cells_in_rows is None else (cells_in_rows,)
     by_row = _orientation(header, tables, allowed, file.name)
     n_cells, n_genes = header.shape if by_row else header.shape[::-1]
-    number = partial(numbered, quietly=files.is_bare)
+
+    def numbered(count: int, axis: str, missing: str) -> Axis:
+        if not files.is_bare:
+            warn(file.label, "", f"found no {missing}, so the {axis} are numbered from 0")
+        return Axis(count, {})
+
     if "cells" in tables:
         cells = cell_axis(tables["cells"], n_cells)
     else:
-        cells = Axis(number(n_cells, "cells", file.label, "barcodes.tsv"), {})
+        cells = numbered(n_cells, "cells", "barcodes.tsv")
     if "genes" in tables:
         genes = gene_axis(tables["genes"], n_genes, tables.get("symbols"), holds_ids=is_kallisto)
     else:
-        genes = Axis(number(n_genes, "genes", file.label, "features.tsv or genes.tsv"), {})
+        genes = numbered(n_genes, "genes", "features.tsv or genes.tsv")
     matrix = deferred_matrix(file, header, by_row)
 
     def layer(name: str) -> Array:

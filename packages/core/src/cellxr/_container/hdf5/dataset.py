@@ -37,6 +37,8 @@ from cellxr._container.values import take
 #: Just above the most that gzip can achieve, so that no honest gzip dataset is refused.
 _LEAST_EXPANSION_LIMIT = 1100
 _FREE_CHUNKS = 1 << 18
+#: What even the shortest text takes once it is decoded.
+_OBJECT_BYTES = 64
 #: Values this small are read like structure, through the cache that probably holds them.
 _SMALL_BYTES = 4096
 
@@ -79,7 +81,8 @@ class Dataset(StoredArray):
         if isinstance(self._items, LibraryArray) and self._items.is_external:
             return
         file_size = self._place.storage.size
-        size = math.prod(shape_of(selection)) * self._type.size
+        item = max(self._type.size, _OBJECT_BYTES if self.dtype.hasobject else 0)
+        size = math.prod(shape_of(selection)) * item
         limit = max(settings.max_expansion, _LEAST_EXPANSION_LIMIT) * file_size
         items = self._items
         chunks = count_chunks(selection, items.chunks) if isinstance(items, Chunks) else 0

@@ -1,0 +1,54 @@
+"""How long an axis may be. Opening builds every label, so a damaged length must stop here."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from cellxr._base.errors import FormatError
+from cellxr._base.limits import (
+    FREE_EXPANSION_BYTES,
+    LABEL_BYTES,
+    MAX_AXIS_LENGTH,
+    MAX_NUMBERED_LABELS,
+)
+from cellxr._base.memory import check_available
+from cellxr._base.settings import settings
+from cellxr._container.array import Array
+from cellxr._container.memory import DeferredArray, as_array
+from cellxr._source.source import Source
+
+
+def label_array(labels: Any, dim: str, source: Source) -> Array:
+    """The labels that a plugin gave, unread, if `source` can have so many."""
+    if isinstance(labels, int | np.integer):
+        return _numbered(int(labels), dim, source)
+    array = as_array(labels)
+    if array.ndim != 1 or array.shape[0] >= MAX_AXIS_LENGTH:
+        raise FormatError(f"the labels have shape {array.shape}")
+    if isinstance(labels, Array):
+        # The size of a store is unknown, and so is that of the files that a file links to.
+        if source.file is not None and not settings.external_files:
+            _check_against_size(array.shape[0], dim, source)
+        check_available(array.shape[0] * LABEL_BYTES, f"indexing {array.shape[0]:,} {dim}s")
+    return array
+
+
+def _numbered(count: int, dim: str, source: Source) -> Array:
+    if not 0 <= count <= MAX_NUMBERED_LABELS:
+        raise FormatError(
+            f"declares {count:,} {dim}s without labels; the limit is {MAX_NUMBERED_LABELS:,}",
+            remedy="Supply the labels, or get a fresh copy if that number is wrong.",
+        )
+    _check_against_size(count, dim, source)
+    return DeferredArray((count,), object, lambda: np.array(list(map(str, range(count))), object))
+
+
+def _check_against_size(count: int, dim: str, source: Source) -> None:
+    size = count * LABEL_BYTES
+    if size > FREE_EXPANSION_BYTES and not source._has_file_of(size / settings.max_expansion):
+        raise FormatError(
+            f"declares {count:,} {dim}s, far more than its size bears out",
+            remedy="Get a fresh copy. If that number is right, raise `max_expansion`.",
+        )
