@@ -166,11 +166,20 @@ def test_nor_can_they_through_a_printed_dataset(tmp_path):
     with pytest.warns(UserWarning, match="control characters") as caught:
         tree = xr.open_datatree(path, engine="anndata")
     assert caught[0].filename == __file__
+    assert str(caught[0].message).startswith(f"{path}: uns/")
     assert not set(f"{ds}{ds.compute()}{ds.cell}{tree}") & set("\x1b\x07\x9b")
     assert tree["uns"].attrs["text"] == "a\nb"
     back = ds.cellxr.to_anndata()
     assert [list(back.obs), list(back.obsm), back.obs[evil].iloc[0]] == [[evil], [evil], evil]
     assert back.uns[evil] == evil
+
+
+def test_a_gene_index_name_with_control_characters_is_put_back(tmp_path):
+    var = pd.DataFrame({"id": ["a"]}, pd.Index(["g"], name="\x1b[2J"))
+    anndata.AnnData(np.ones((1, 1)), var=var).write_h5ad(path := tmp_path / "a.h5ad")
+    ds = xr.open_dataset(path, engine="anndata", gene_index="id")
+    assert "\x1b" not in repr(ds)
+    assert ds.cellxr.to_anndata().var["\x1b[2J"].tolist() == ["g"]
 
 
 def test_convert(run, tmp_path):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from cellxr._base.errors import printable
@@ -39,14 +39,22 @@ def assign_names(keys: Iterable[Key], taken: set[str]) -> dict[Key, str]:
     }
 
 
-def printable_attrs(attrs: Mapping[str, Any], file: str) -> dict[str, Any]:
+def respelled(names: Iterable[str], spell: Callable[[str], str] = printable) -> dict[str, str]:
+    """A distinct spelling for each name. Those that `spell` leaves alone keep theirs."""
+    spellings = {name: spell(name) for name in names}
+    taken = {name for name, spelling in spellings.items() if spelling == name}
+    return {name: name if new == name else claim(new, taken) for name, new in spellings.items()}
+
+
+def printable_attrs(attrs: Mapping[str, Any], file: str, group: str = "") -> dict[str, Any]:
     """xarray prints the keys and the text of attributes as they are, but for tabs and lines."""
-    shown, taken = {}, {key for key in attrs if printable(key) == key}
-    for key, value in attrs.items():
-        name = key if printable(key) == key else claim_printable(key, taken)
+    shown = {}
+    for key, name in respelled(attrs).items():
+        value = attrs[key]
         text = printable(value, keep="\t\r\n") if isinstance(value, str) else None
         is_changed = text is not None and text != value
         shown[name] = text if is_changed else value
         if is_changed or name != key:
-            warn(file, name, "the control characters in this attribute are spelled out")
+            element = f"{group}/{name}".lstrip("/")
+            warn(file, element, "the control characters in this attribute are spelled out")
     return shown

@@ -133,12 +133,11 @@ def _reindex_genes(
     with opening(elements.label, f"var/{name}"):
         labels = as_text(column.load())
     if own_name not in columns:
-        kept = claim_printable(
-            own_name or "var_names", {"X", "cell", "gene", *(key[1] for key in keys)}
-        )
-        extras[kept] = Variable(
-            ("gene",), stored, {"slot": "var", "stored_name": kept, "variable_name": kept}
-        )
+        taken = {"X", "cell", "gene", *(key[1] for key in keys)}
+        stored_name = claim(own_name or "var_names", set(taken))
+        kept = claim_printable(stored_name, taken)
+        encoding = {"slot": "var", "stored_name": stored_name, "variable_name": kept}
+        extras[kept] = Variable(("gene",), stored, encoding)
     layout.index_names["gene"] = name
     return np.where(pd.isna(labels), stored, labels)
 

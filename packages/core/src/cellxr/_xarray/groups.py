@@ -35,13 +35,17 @@ def open_all(
     else:
         handles = catalog.datasets()
     groups = {"/": xr.Dataset()}
+    taken = set(groups)
     for name, handle in handles.items():
+        added = {}
         if name:
-            path = claim_printable(f"/{name}", set(groups))
+            path = claim_printable(f"/{name}", taken)
             with skipping(catalog.label, name):
-                groups |= _dataset_and_uns(path, handle, _fitted(presentation, handle))
+                added = _dataset_and_uns(path, handle, _fitted(presentation, handle))
         else:
-            groups |= _dataset_and_uns("/", handle, presentation)
+            added = _dataset_and_uns("/", handle, presentation)
+        groups |= added
+        taken.update(added)
     return groups
 
 
@@ -57,12 +61,12 @@ def _dataset_and_uns(
 ) -> dict[str, xr.Dataset]:
     groups = {path: build_dataset(handle, presentation)}
     if uns := load_uns(handle.elements):
-        groups |= uns_groups(uns, posixpath.join(path, "uns"))
+        groups |= uns_groups(uns, posixpath.join(path, "uns"), handle.label)
     return groups
 
 
 def _uns_below(handle: Handle, path: str) -> dict[str, xr.Dataset]:
-    groups = uns_groups(load_uns(handle.elements), "uns")
+    groups = uns_groups(load_uns(handle.elements), "uns", handle.label)
     top = posixpath.join("uns", path).rstrip("/")
     if top not in groups:
         remedy = f"Choose from: {', '.join(groups)}."

@@ -11,7 +11,7 @@ import xarray as xr
 
 from cellxr._base.errors import printable
 from cellxr._container.values import is_sparse
-from cellxr._model.names import claim, claim_printable, printable_attrs
+from cellxr._model.names import claim, printable_attrs, respelled
 
 
 def node_name(name: str) -> str:
@@ -19,24 +19,25 @@ def node_name(name: str) -> str:
     return printable(name).replace("/", "_") if name not in ("", ".", "..") else f"_{name}"
 
 
-def uns_groups(uns: Mapping[str, Any], path: str) -> dict[str, xr.Dataset]:
+def uns_groups(uns: Mapping[str, Any], path: str, file: str) -> dict[str, xr.Dataset]:
     groups = {path: xr.Dataset()}
     variables, attrs = {}, {}
-    taken = {name for name in uns if node_name(name) == name}
+    names = respelled(uns, node_name)
+    taken = set(names.values())
     for name, value in uns.items():
-        own = name if node_name(name) == name else claim(node_name(name), taken)
+        own = names[name]
         if isinstance(value, pd.DataFrame):
             groups[f"{path}/{own}"] = _table(dict(value.items()), value.index)
         elif isinstance(value, np.ndarray) and value.dtype.names and value.ndim == 1:
             groups[f"{path}/{own}"] = _table({field: value[field] for field in value.dtype.names})
         elif isinstance(value, Mapping):
-            groups |= uns_groups(value, f"{path}/{own}")
+            groups |= uns_groups(value, f"{path}/{own}", file)
         elif _is_array(value):
             dims = [claim(f"{own}_dim", taken) for _ in value.shape]
             variables[own] = xr.Variable(dims, _holdable(value))
         else:
             attrs[name] = value[()] if isinstance(value, np.ndarray) else value
-    groups[path] = xr.Dataset(variables, attrs=printable_attrs(attrs, path))
+    groups[path] = xr.Dataset(variables, attrs=printable_attrs(attrs, file, path))
     return groups
 
 
@@ -56,11 +57,12 @@ def _holdable(values: Any) -> Any:
 
 
 def _table(columns: Mapping[Any, Any], index: pd.Index | None = None) -> xr.Dataset:
-    taken = {str(name) for name in columns}
+    names = respelled(map(str, columns))
+    taken = set(names.values())
     row = claim("row", taken)
     variables = {}
     for name, values in columns.items():
-        dims = [row, *(claim_printable(f"{name}_dim", taken) for _ in values.shape[1:])]
-        own = str(name) if printable(str(name)) == str(name) else claim_printable(str(name), taken)
+        own = names[str(name)]
+        dims = [row, *(claim(f"{own}_dim", taken) for _ in values.shape[1:])]
         variables[own] = xr.Variable(dims, _holdable(values))
     return xr.Dataset(variables, {} if index is None else {row: index.to_numpy()})
