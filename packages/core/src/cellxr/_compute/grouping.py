@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cellxr._base.ranks import row_ranks
 from cellxr._compute.arguments import values_along
+from cellxr._model.names import claim
 
 
 def grouping(dataset: xr.Dataset, by: Any) -> tuple[np.ndarray, xr.Coordinates]:
@@ -34,10 +36,8 @@ def _combinations(dataset: xr.Dataset, names: list[str]) -> tuple[np.ndarray, xr
     table = np.column_stack([factor.codes for factor in factors])
     is_labelled = (table >= 0).all(axis=1)
     codes = np.full(len(table), -1)
-    present, codes[is_labelled] = np.unique(table[is_labelled], axis=0, return_inverse=True)
+    codes[is_labelled] = ranks = row_ranks(labelled := table[is_labelled])
+    present = labelled[np.unique(ranks, return_index=True)[1]]
     levels = [factor.categories for factor in factors]
     index = pd.MultiIndex(levels, list(present.T), names=names).remove_unused_levels()
-    dim = "group"
-    while dim in names:
-        dim += "_"
-    return codes, xr.Coordinates.from_pandas_multiindex(index, dim)
+    return codes, xr.Coordinates.from_pandas_multiindex(index, claim("group", set(names)))

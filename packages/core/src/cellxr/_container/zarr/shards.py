@@ -11,6 +11,7 @@ import numpy as np
 from cellxr._base.cache import Cache
 from cellxr._base.errors import FormatError, NotFoundError
 from cellxr._base.limits import MAX_METADATA_BYTES
+from cellxr._base.ranks import row_ranks
 from cellxr._base.threads import concurrently
 from cellxr._container.chunked import ABSENT, Locations, by_value
 from cellxr._container.zarr.files import worth_keeping
@@ -57,7 +58,7 @@ class Shards:
         slots = np.zeros(len(coords), np.int64)
         for axis in self._sharding.order:
             slots = slots * self._counts[axis] + inner[:, axis]
-        numbers = _ranks(outer)
+        numbers = row_ranks(outer)
         entries = np.tile(np.array([0, ABSENT]), (len(coords), 1))
 
         def look_up(mine: np.ndarray) -> File:
@@ -100,12 +101,3 @@ def parse_index(data: Buffer, shard_size: int, sharding: Sharding) -> np.ndarray
     index = entries.astype(np.int64)
     index[empty] = 0, ABSENT
     return index
-
-
-def _ranks(rows: np.ndarray) -> np.ndarray:
-    """Number the distinct rows from zero. Much faster than `np.unique` along an axis."""
-    ranks = np.zeros(len(rows), np.int64)
-    for column in rows.T:
-        values, inverse = np.unique(column, return_inverse=True)
-        ranks = np.unique(ranks * len(values) + inverse, return_inverse=True)[1]
-    return ranks
