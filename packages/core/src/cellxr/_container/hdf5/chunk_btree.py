@@ -57,18 +57,14 @@ class ChunkBTree:
         entries_size = 2 * storage.chunk_k * self._entry_size
         self._node_size = 8 + 2 * storage.offset_size + entries_size + self._key_size
 
-    def root(self) -> _Node:
-        (root,) = self._load([self._address])
-        self._check_root(root)
-        return root
-
     def find(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The address, size and filter mask of the chunks at these ascending grid positions."""
         # Keys have one more axis, the bytes of an item. Only a closing key is not zero there.
         wanted = sort_keys(np.pad(coords.astype(np.uint64) * self._chunks, ((0, 0), (0, 1))))
         found = np.zeros((3, len(wanted)), np.uint64)
         found[0] = self._storage.undefined
-        root = self.root()
+        (root,) = self._load([self._address])
+        self._check_root(root)
         visits = [_Visit(self._address, slice(0, len(wanted)), root.keys[0], root.keys[-1])]
         for level in range(root.level, -1, -1) if len(root.keys) > 1 else ():
             below = []

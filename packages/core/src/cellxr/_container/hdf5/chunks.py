@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -53,12 +51,6 @@ class Chunks(ChunkedArray):
 
     def _decode_into(self, data: memoryview, flags: int, target: memoryview) -> bool:
         return self._is_only_deflated and not flags and inflate_into(data, target)
-
-    def _preparations(self) -> list[Callable[[], Any]]:
-        storage, address = self._storage, self._layout.address
-        if not storage.file.is_remote or address is None or self._layout.index != IndexType.BTREE_1:
-            return []
-        return [ChunkBTree(storage, address, self.shape, self.chunks).root]
 
     def _locate(self, coords: np.ndarray) -> Locations:
         storage = self._storage

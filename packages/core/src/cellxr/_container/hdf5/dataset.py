@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -72,9 +71,6 @@ class Dataset(StoredArray):
                 values = self._type.decode(table, self._place)
                 values = values.reshape(shape_of(outer) + self._type.shape)
             return take(values, [*(slice(None) for _ in outer), *(runs.key() for runs in inner)])
-
-    def _preparations(self) -> list[Callable[[], Any]]:
-        return self._items._preparations()
 
     def _check_expansion(self, selection: Selection) -> None:
         """Unwritten items take no room, so a damaged shape could ask for any amount of work."""
