@@ -18,10 +18,10 @@ import cellxr
 import xarray as xr
 
 from benchmarks import endpoint
+from benchmarks.cases import MB
 from benchmarks.worker import peak_memory, reset_peak_memory
 
 T = TypeVar("T")
-MB = 1e6
 TARGETS = [
     ("x.h5ad", None),
     ("x.zarr", None),

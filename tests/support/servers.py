@@ -70,7 +70,6 @@ class Request:
     method: str
     path: str
     query: str
-    range: str | None
     headers: dict[str, str]
     status: int = 0  # stays 0 when the connection was dropped
     size: int = 0  # bytes of the body that were sent
@@ -214,7 +213,7 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         path, _, query = self.path.partition("?")
         headers = {name.lower(): value for name, value in self.headers.items()}
-        self.entry = Request(self.command, unquote(path), query, self.headers["Range"], headers)
+        self.entry = Request(self.command, unquote(path), query, headers)
         self.area, _, self.key = self.entry.path.lstrip("/").partition("/")
         self.faults = self.server.files._admit(self.entry)
         if "drop" in self.faults:
@@ -270,7 +269,7 @@ class _Handler(BaseHTTPRequestHandler):
         status, span = 200, range(stat.st_size)
         if "ignore_range" not in self.faults:
             headers["Accept-Ranges"] = "bytes"
-            asked = parse_range(self.entry.range, stat.st_size)
+            asked = parse_range(self.headers["Range"], stat.st_size)
             if asked is not None and not asked:
                 return self._send_error(416, {"Content-Range": f"bytes */{stat.st_size}"})
             if asked:

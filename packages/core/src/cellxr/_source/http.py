@@ -82,8 +82,8 @@ class HttpService(Service):
             session = await fs.set_session()
             async with session.get(yarl.URL(url, encoded=True), **options) as response:
                 if response.status >= 300 and response.status != 416:
-                    reason, wait = response.reason or "", response.headers.get("Retry-After")
-                    raise fault_for_status(response.status, reason, _REFUSAL_REMEDY, wait)
+                    status, reason = response.status, response.reason or ""
+                    raise fault_for_status(status, reason, _REFUSAL_REMEDY, response.headers)
                 yield response
         except SourceError:
             raise

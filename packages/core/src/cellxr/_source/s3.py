@@ -104,8 +104,8 @@ def _fault(error: Exception) -> Exception:
             return PassingFault(code)
         if code in ("ExpiredToken", "InvalidToken"):
             return RefusedError(f"access was refused ({code})", remedy=_REFUSAL_REMEDY)
-        wait = _response(error)["ResponseMetadata"].get("HTTPHeaders", {}).get("retry-after")
-        return fault_for_status(status, "" if code.isdigit() else code, _REFUSAL_REMEDY, wait)
+        headers = _response(error)["ResponseMetadata"].get("HTTPHeaders")
+        return fault_for_status(status, "" if code.isdigit() else code, _REFUSAL_REMEDY, headers)
     if isinstance(error, exceptions.NoCredentialsError | exceptions.PartialCredentialsError):
         return RefusedError("no S3 credentials were found", remedy=_REFUSAL_REMEDY)
     passing = (

@@ -159,7 +159,7 @@ def _limiter(fs: Any) -> asyncio.Semaphore:
 
 
 def fault_for_status(
-    status: int, detail: str, refusal_remedy: str, retry_after: str | None = None
+    status: int, detail: str, refusal_remedy: str, headers: Mapping[str, str] | None = None
 ) -> Exception:
     text = f"HTTP {status} {detail}".strip()
     if status in (404, 410):
@@ -167,7 +167,7 @@ def fault_for_status(
     if status in (401, 403):
         return RefusedError(f"access was refused ({text})", remedy=refusal_remedy)
     if status in _PASSING_STATUSES:
-        return PassingFault(text, _seconds_until(retry_after or ""))
+        return PassingFault(text, _seconds_until((headers or {}).get("retry-after", "")))
     return SourceError(f"the server answered {text}", remedy="Check the URL and storage_options.")
 
 
