@@ -148,12 +148,14 @@ def test_every_truncation_is_noticed():
         read(TEXT[:-3])
 
 
+@pytest.mark.fuzz
 def test_fuzzing_with_bounds_checks(tmp_path):
+    rounds = int(os.environ.get("CELLXR_FUZZ_ROUNDS", "500"))
     tests = str(Path(mtx_fuzz.__file__).parents[1])
     env = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONPATH": tests}
-    command = [sys.executable, "-m", "support.mtx_fuzz", "500"]
+    command = [sys.executable, "-m", "support.mtx_fuzz", str(rounds)]
     done = subprocess.run(
         command, env=os.environ | env, capture_output=True, text=True, check=False
     )
     assert done.returncode == 0, done.stderr
-    assert 50 < int(done.stdout) < 450
+    assert 0.1 < int(done.stdout) / rounds < 0.9

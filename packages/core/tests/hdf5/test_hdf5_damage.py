@@ -13,7 +13,7 @@ from cellxr._container.runs import Runs
 from cellxr._container.tree import Group
 from support.hdf5 import open_bytes, open_path, write_sample
 
-ROUNDS = int(os.environ.get("CELLXR_FUZZ_ROUNDS", "30"))
+ROUNDS = int(os.environ.get("CELLXR_FUZZ_ROUNDS", "300")) // 10
 #: In a node of the B-tree of a 1-D dataset: where entries start, and their size.
 NODE_HEAD, ENTRY = 24, 32
 ROOT_HEADER = 48
