@@ -227,6 +227,39 @@ def test_codec_of_another_package(tmp_path, monkeypatch, order):
     assert_selections_match(open_store(tmp_path)["a"], values, np.random.default_rng(0), 1)
 
 
+def test_blosc_around_a_codec_of_another_package_is_checked(tmp_path, monkeypatch):
+    monkeypatch.setitem(numcodecs.registry.codec_registry, Reversed.codec_id, Reversed)
+    values = np.arange(1000)
+    write(tmp_path, values, 2, chunks=(1000,), filters=[Reversed()], compressors=numcodecs.Blosc())
+    np.testing.assert_array_equal(open_store(tmp_path)["a"].load(), values)
+    (tmp_path / "a/0").write_bytes((tmp_path / "a/0").read_bytes()[:-9])
+    with pytest.raises(FormatError, match=r"chunk \(0,\) is damaged: its Blosc"):
+        open_store(tmp_path)["a"].load()
+
+
+def test_blosc_inside_a_codec_of_another_package_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setitem(numcodecs.registry.codec_registry, Reversed.codec_id, Reversed)
+    write(tmp_path, np.arange(9), 2, filters=[numcodecs.Blosc()], compressors=Reversed())
+    with pytest.raises(FormatError, match=Reversed.codec_id):
+        open_store(tmp_path)["a"]
+
+
+@pytest.mark.parametrize("shards", [None, (8, 6)])
+def test_format_3_codec_of_another_package(tmp_path, shards):
+    class Renamed(zarr.codecs.GzipCodec):
+        @classmethod
+        def from_dict(cls, data):
+            return cls()
+
+        def to_dict(self):
+            return {"name": "cellxr-test-renamed", "configuration": {}}
+
+    zarr.registry.register_codec("cellxr-test-renamed", Renamed)
+    values, codecs = np.arange(100).reshape(10, 10), [Renamed(), zarr.codecs.BloscCodec()]
+    write(tmp_path, values, chunks=(4, 3), shards=shards, compressors=codecs)
+    assert_selections_match(open_store(tmp_path)["a"], values, np.random.default_rng(0), 1)
+
+
 def test_json_text(tmp_path):
     chunk = numcodecs.JSON().encode(np.array(["a", "é"], object))
     array = handwritten(tmp_path, 2, "|O", 0, chunk, filters=[{"id": "json2"}])

@@ -14,7 +14,14 @@ from cellxr._base.errors import FormatError
 from cellxr._base.limits import MAX_DEPTH
 from cellxr._container.zarr.dtypes import Unsupported, named, parse_dtype, parse_fill
 from cellxr._container.zarr.fallback import Fallback
-from cellxr._container.zarr.pipeline import FILTERS, TEXT_CODECS, Codec, Pipeline
+from cellxr._container.zarr.pipeline import (
+    FILTERS,
+    TEXT_CODECS,
+    Codec,
+    Pipeline,
+    codecs_of,
+    parse_codecs,
+)
 from cellxr._container.zarr.store import Document
 
 Shape = tuple[int, ...]
@@ -121,13 +128,23 @@ def _encoding(
     try:
         return parse(document, chunks)
     except Unsupported as reason:
-        decoder = Fallback(document, chunks, reason)
-        return Encoding(chunks, tuple(range(len(chunks))), decoder.dtype, decoder.fill, decoder)
+        return _encoding_by_library(document, chunks, reason)
+
+
+def _encoding_by_library(document: Document, chunks: Shape, reason: Unsupported) -> Encoding:
+    order, chain, sharding = tuple(range(len(chunks))), codecs_of(document), None
+    if document["zarr_format"] == 3 and [codec.name for codec in chain] == ["sharding_indexed"]:
+        options = chain[0].options
+        sharding = _sharding(options, chunks, order)
+        chunks = _inner_chunks(options["chunk_shape"], sharding)
+        grid = {"name": "regular", "configuration": {"chunk_shape": chunks}}
+        document = {**document, "codecs": options["codecs"], "chunk_grid": grid}
+    decoder = Fallback(document, chunks, reason)
+    return Encoding(chunks, order, decoder.dtype, decoder.fill, decoder, sharding)
 
 
 def _encoding_v2(document: Document, chunks: Shape) -> Encoding:
-    configs = [*(document.get("filters") or ()), *filter(None, [document.get("compressor")])]
-    chain = [Codec(c["id"], {key: c[key] for key in c if key != "id"}) for c in configs]
+    chain = codecs_of(document)
     dtype = parse_dtype(document["dtype"], 2)
     first = chain[0].name if chain else None
     if first in TEXT_CODECS:
@@ -142,22 +159,18 @@ def _encoding_v2(document: Document, chunks: Shape) -> Encoding:
 
 def _encoding_v3(document: Document, chunks: Shape) -> Encoding:
     dtype = parse_dtype(document["data_type"], 3)
-    order, chain = _transposed(tuple(range(len(chunks))), _codecs(document["codecs"]))
+    order, chain = _transposed(tuple(range(len(chunks))), codecs_of(document))
     sharding = None
     if [codec.name for codec in chain] == ["sharding_indexed"]:
         options = chain[0].options
         sharding = _sharding(options, chunks, order)
         chunks = _inner_chunks(options["chunk_shape"], sharding)
-        order, chain = _transposed(order, _codecs(options["codecs"]))
+        order, chain = _transposed(order, parse_codecs(options["codecs"]))
     is_bytes = any(codec.name == "vlen-bytes" for codec in chain)
     fill = parse_fill(document.get("fill_value"), dtype, is_bytes=is_bytes)
     dtype, chain = _serialized(dtype, chain)
     decoder = Pipeline(chain, dtype, math.prod(chunks))
     return Encoding(chunks, order, dtype, fill.astype(dtype), decoder, sharding)
-
-
-def _codecs(configs: list[Any]) -> list[Codec]:
-    return [Codec(name.removeprefix("numcodecs."), opts) for name, opts in map(named, configs)]
 
 
 def _transposed(order: Shape, chain: list[Codec]) -> tuple[Shape, list[Codec]]:
@@ -197,7 +210,7 @@ def _byte_order(codec: Codec) -> str:
 
 
 def _sharding(options: Document, shape: Shape, order: Shape) -> Sharding:
-    chain = _codecs(options["index_codecs"])
+    chain = parse_codecs(options["index_codecs"])
     names = [codec.name for codec in chain]
     if names not in (["bytes"], ["bytes", "crc32c"]):
         raise FormatError(f"has a shard index with the codecs {names}", remedy=_REWRITE)

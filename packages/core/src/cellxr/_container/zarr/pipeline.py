@@ -16,7 +16,7 @@ from cellxr._base.settings import settings
 from cellxr._container import codecs
 from cellxr._container.flat import as_bytes
 from cellxr._container.zarr import text
-from cellxr._container.zarr.dtypes import Unsupported
+from cellxr._container.zarr.dtypes import Unsupported, named
 from cellxr._source.file import Buffer
 
 #: Takes bytes and the most that they may decode to.
@@ -37,6 +37,19 @@ _WIDEST_NUMBER = 16
 class Codec(NamedTuple):
     name: str
     options: dict[str, Any]
+
+
+def parse_codecs(configs: list[Any]) -> list[Codec]:
+    """From a list in format 3."""
+    return [Codec(name.removeprefix("numcodecs."), opts) for name, opts in map(named, configs)]
+
+
+def codecs_of(document: dict[str, Any]) -> list[Codec]:
+    """An array's codecs, in the order in which the writer applied them."""
+    if document["zarr_format"] == 3:
+        return parse_codecs(document["codecs"])
+    configs = [*(document.get("filters") or ()), *filter(None, [document.get("compressor")])]
+    return [Codec(c["id"], {key: c[key] for key in c if key != "id"}) for c in configs]
 
 
 class Pipeline:
