@@ -65,8 +65,8 @@ def fuzz(rounds):
         text = f"%%MatrixMarket matrix coordinate {field} general\n12 30 3\n{body}"
         found, wanted = parsed(text), expected(body, field, 3)
         if found is None:
-            # An index spelled with more digits than a double holds may be refused.
-            assert wanted is None or re.search(r"\d{16}", body), body
+            # More digits than a double holds may be refused, in an index or an exponent.
+            assert wanted is None or re.search(r"\d{16}|[eE][+-]?\d{4}", body), body
         else:
             assert np.array_equal(found, wanted), body
             read += 1
