@@ -1,13 +1,23 @@
 """Compares our HDF5 reader with h5py."""
 
 import h5py
-import hdf5plugin  # noqa: F401
+import hdf5plugin
 import numpy as np
 from cellxr._container.hdf5 import open_hdf5
 from cellxr._container.runs import Runs
 from cellxr._container.tree import Group
 from cellxr._source.file import BufferFile
 from cellxr._source.local import LocalFile
+
+#: Those that libhdf5 or its plugins undo for us.
+FOREIGN_FILTERS = {
+    "scale-offset": {"scaleoffset": 0},
+    "szip": {"compression": "szip", "shuffle": True},
+    "bitshuffle": dict(hdf5plugin.Bitshuffle()),
+    "blosc2": dict(hdf5plugin.Blosc2()),
+    "bzip2": {**hdf5plugin.BZip2(), "fletcher32": True},
+    "lz4": dict(hdf5plugin.LZ4()),
+}
 
 
 def open_path(path):

@@ -9,7 +9,7 @@ from cellxr._container.hdf5 import open_hdf5
 from cellxr._container.runs import Runs
 from cellxr._source.file import BufferFile
 from h5py import h5d, h5p
-from support.hdf5 import assert_same_file, assert_same_selections, open_path
+from support.hdf5 import FOREIGN_FILTERS, assert_same_file, assert_same_selections, open_path
 
 OWN_FILTERS = {
     "none": {},
@@ -19,11 +19,6 @@ OWN_FILTERS = {
     "lzf": {"compression": "lzf"},
     "blosc": dict(hdf5plugin.Blosc("zstd")),
     "zstd": {**hdf5plugin.Zstd(), "fletcher32": True},
-}
-LIBRARY_FILTERS = {
-    "scale-offset": {"scaleoffset": 0},
-    "bzip2": dict(hdf5plugin.BZip2()),
-    "bitshuffle": dict(hdf5plugin.Bitshuffle()),
 }
 
 
@@ -93,19 +88,19 @@ def test_paged_blocks_of_an_extensible_array(path):
     np.testing.assert_array_equal(values, np.where(np.isin(wanted, written), wanted + 1, 0))
 
 
-@pytest.mark.parametrize("name", [*OWN_FILTERS, *LIBRARY_FILTERS])
+@pytest.mark.parametrize("name", [*OWN_FILTERS, *FOREIGN_FILTERS])
 def test_filters(create, path, rng, name):
     values = rng.poisson(0.3, (130, 70)).astype("i4")
     values[:40] = rng.integers(0, 1 << 30, (40, 70))  # optional filters give up on these
     with create(userblock_size=512) as file:
-        options = (OWN_FILTERS | LIBRARY_FILTERS)[name]
+        options = (OWN_FILTERS | FOREIGN_FILTERS)[name]
         file.create_dataset("g/a", data=values, chunks=(20, 32), **options)
         file["link"] = h5py.SoftLink("g")
     assert_same_file(path)
     assert_same_selections(open_path(path)["link/a"], values, rng)
 
 
-def test_text_behind_a_library_filter(path):
+def test_text_behind_a_foreign_filter(path):
     table = np.array([("é".encode(), 1), (b"b", 2)] * 50, [("name", "S2"), ("n", ">i4")])
     with h5py.File(path, "w") as file:
         file.create_dataset("table", data=table, **hdf5plugin.BZip2())

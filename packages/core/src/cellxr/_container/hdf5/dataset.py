@@ -16,7 +16,7 @@ from cellxr._container.flat import FlatArray, as_bytes
 from cellxr._container.hdf5.attributes import Attributes
 from cellxr._container.hdf5.chunks import Chunks
 from cellxr._container.hdf5.datatype_message import parse_datatype
-from cellxr._container.hdf5.fallback import LibraryArray
+from cellxr._container.hdf5.external import ExternalArray
 from cellxr._container.hdf5.filters import read_pipeline
 from cellxr._container.hdf5.header import Kind
 from cellxr._container.hdf5.messages import (
@@ -66,7 +66,7 @@ class Dataset(StoredArray):
                 return np.empty(shape_of(selection), self.dtype)
             self._check_expansion(outer)
             values = self._items.read(outer)
-            if not (self._type.is_plain or isinstance(self._items, LibraryArray)):
+            if not (self._type.is_plain or isinstance(self._items, ExternalArray)):
                 table = as_bytes(values).reshape(-1, self._type.size)
                 values = self._type.decode(table, self._place)
                 values = values.reshape(shape_of(outer) + self._type.shape)
@@ -74,7 +74,7 @@ class Dataset(StoredArray):
 
     def _check_expansion(self, selection: Selection) -> None:
         """Unwritten items take no room, so a damaged shape could ask for any amount of work."""
-        if isinstance(self._items, LibraryArray) and self._items.is_external:
+        if isinstance(self._items, ExternalArray):
             return
         file_size = self._place.storage.size
         item = max(self._type.size, _OBJECT_BYTES if self.dtype.hasobject else 0)
@@ -93,7 +93,7 @@ class Dataset(StoredArray):
         if self.is_null:
             return _Unwritten(shape, self._fill_value())
         if layout.kind == LayoutClass.VIRTUAL or place.header.has(Kind.EXTERNAL_FILES):
-            return LibraryArray.external(place, shape, self._type)
+            return ExternalArray(place, shape, self._type)
         if layout.kind == LayoutClass.CHUNKED:
             return self._open_chunks(layout)
         size = math.prod(shape) * stored.itemsize
@@ -113,10 +113,7 @@ class Dataset(StoredArray):
         if layout.item_size != self._type.size:
             raise damaged("layout message", "its item size is not the datatype's")
         pipeline = read_pipeline(self._place.header, self._type)
-        chunks = Chunks(self._place, self._space, layout, pipeline, self._fill_value())
-        if pipeline.foreign:
-            return LibraryArray.filtered(self._place, self._type, chunks, pipeline.foreign)
-        return chunks
+        return Chunks(self._place, self._space, layout, pipeline, self._fill_value())
 
     def _fill_value(self) -> np.ndarray:
         """A stored item, with no axes."""

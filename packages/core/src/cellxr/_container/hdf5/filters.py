@@ -9,10 +9,11 @@ import numpy as np
 
 from cellxr._base.errors import FormatError
 from cellxr._container import codecs
+from cellxr._container.hdf5 import foreign_filters
 from cellxr._container.hdf5.checksums import fletcher32
 from cellxr._container.hdf5.datatypes import Datatype
 from cellxr._container.hdf5.header import Header, Kind
-from cellxr._container.hdf5.storage import Cursor, decode_name
+from cellxr._container.hdf5.storage import Cursor, UnsupportedError, decode_name
 from cellxr._source.file import Buffer
 
 DEFLATE, SHUFFLE, FLETCHER32, SZIP, NBIT, SCALE_OFFSET = range(1, 7)
@@ -45,8 +46,6 @@ class Filter(NamedTuple):
 class Pipeline:
     def __init__(self, filters: list[Filter]) -> None:
         self.filters = filters
-        #: The filters that only libhdf5 and its plugins can undo.
-        self.foreign = [f for f in filters if f.id not in (SHUFFLE, FLETCHER32, *_DECOMPRESSORS)]
 
     def decode(self, data: Buffer, skipped: int, size: int) -> Buffer:
         """Undo the filters whose bits are not set in `skipped`, for a chunk of `size` bytes."""
@@ -59,8 +58,10 @@ class Pipeline:
         for step, limit in reversed(steps):
             if step.id == FLETCHER32:
                 data = _verified(data)
-            elif step.id != SHUFFLE:
+            elif step.id in _DECOMPRESSORS:
                 data = _DECOMPRESSORS[step.id](data, limit)
+            elif step.id != SHUFFLE:
+                data = foreign_filters.decode(step.id, step.values, data, limit)
             elif step.values:
                 data = codecs.unshuffle(data, step.values[0])
             else:
@@ -78,6 +79,13 @@ def read_pipeline(header: Header, datatype: Datatype) -> Pipeline:
         raise cursor.damaged("its number of filters is wrong")
     if not all(_is_plausible(step, datatype) for step in filters):
         raise cursor.damaged("a filter's settings do not fit it")
+    for step in filters:
+        is_ours = step.id in (SHUFFLE, FLETCHER32, *_DECOMPRESSORS)
+        if not (is_ours or foreign_filters.is_known(step.id)):
+            raise UnsupportedError(
+                f"is compressed with the unknown HDF5 filter {step.id} {step.name}".rstrip(),
+                remedy="Add its plugin to HDF5_PLUGIN_PATH, or write the file again with gzip.",
+            )
     return Pipeline(filters)
 
 
