@@ -157,6 +157,7 @@ def test_labels_cannot_steer_the_terminal(run, tmp_path):
 def test_nor_can_they_through_a_printed_dataset(tmp_path):
     evil = "\x1b]0;title\x07\x9b2J"
     uns = {evil: evil, f"{evil}s": {"table": pd.DataFrame({evil: [1]}, [evil])}, "text": "a\nb"}
+    uns["kinds"] = pd.Categorical([evil])
     adata = anndata.AnnData(
         np.ones((1, 1)), pd.DataFrame({evil: pd.Categorical([evil])}, [evil]), uns=uns
     )
@@ -167,11 +168,16 @@ def test_nor_can_they_through_a_printed_dataset(tmp_path):
         tree = xr.open_datatree(path, engine="anndata")
     assert caught[0].filename == __file__
     assert str(caught[0].message).startswith(f"{path}: uns/")
-    assert not set(f"{ds}{ds.compute()}{ds.cell}{tree}") & set("\x1b\x07\x9b")
+    column = ds[next(name for name in ds if ds[name].dtype == "category")]
+    printed = f"{ds}{ds.compute()}{ds.cell}{tree}{column}{column.compute()}{tree['uns/kinds']}"
+    assert not set(printed) & set("\x1b\x07\x9b")
+    assert column.data.tolist() == [evil]
+    assert type(column.to_dataframe()[column.name].array) is pd.Categorical
     assert tree["uns"].attrs["text"] == "a\nb"
     back = ds.cellxr.to_anndata()
     assert [list(back.obs), list(back.obsm), back.obs[evil].iloc[0]] == [[evil], [evil], evil]
     assert back.uns[evil] == evil
+    back.write_h5ad(tmp_path / "back.h5ad")
 
 
 def test_a_gene_index_name_with_control_characters_is_put_back(tmp_path):

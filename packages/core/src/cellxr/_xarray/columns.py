@@ -21,6 +21,7 @@ from xarray.core.extension_array import PandasExtensionArray
 from cellxr._base.errors import printable
 from cellxr._base.threads import concurrently
 from cellxr._container.values import join
+from cellxr._xarray.printing import safe_to_print
 
 #: Broadcast to more values than this, a column goes to dask instead of filling memory.
 LARGE_BROADCAST = 1 << 24
@@ -227,7 +228,11 @@ class ColumnVariable(xr.Variable):
 
     __slots__ = ()
 
-    @xr.Variable.data.setter  # type: ignore[attr-defined]
+    @property
+    def data(self) -> Any:
+        return safe_to_print(super().data)
+
+    @data.setter
     def data(self, data: Any) -> None:
         inner = data
         while isinstance(inner, indexing.MemoryCachedArray | indexing.CopyOnWriteArray):

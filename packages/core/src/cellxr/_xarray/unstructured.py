@@ -12,6 +12,7 @@ import xarray as xr
 from cellxr._base.errors import printable
 from cellxr._container.values import is_sparse
 from cellxr._model.names import claim, printable_attrs, respelled
+from cellxr._xarray.columns import ColumnVariable
 
 
 def node_name(name: str) -> str:
@@ -34,7 +35,7 @@ def uns_groups(uns: Mapping[str, Any], path: str, file: str) -> dict[str, xr.Dat
             groups |= uns_groups(value, f"{path}/{own}", file)
         elif _is_array(value):
             dims = [claim(f"{own}_dim", taken) for _ in value.shape]
-            variables[own] = xr.Variable(dims, _holdable(value))
+            variables[own] = _variable(dims, value)
         else:
             attrs[name] = value[()] if isinstance(value, np.ndarray) else value
     groups[path] = xr.Dataset(variables, attrs=printable_attrs(attrs, file, path))
@@ -44,6 +45,11 @@ def uns_groups(uns: Mapping[str, Any], path: str, file: str) -> dict[str, xr.Dat
 def _is_array(value: Any) -> bool:
     kinds = np.ndarray | pd.api.extensions.ExtensionArray
     return is_sparse(value) or (isinstance(value, kinds) and value.ndim > 0)
+
+
+def _variable(dims: list[str], values: Any) -> xr.Variable:
+    kind = ColumnVariable if isinstance(values.dtype, pd.CategoricalDtype) else xr.Variable
+    return kind(dims, _holdable(values))
 
 
 def _holdable(values: Any) -> Any:
@@ -64,5 +70,5 @@ def _table(columns: Mapping[Any, Any], index: pd.Index | None = None) -> xr.Data
     for name, values in columns.items():
         own = names[str(name)]
         dims = [row, *(claim(f"{own}_dim", taken) for _ in values.shape[1:])]
-        variables[own] = xr.Variable(dims, _holdable(values))
+        variables[own] = _variable(dims, values)
     return xr.Dataset(variables, {} if index is None else {row: index.to_numpy()})
