@@ -128,10 +128,11 @@ def test_filter_masks(create, path, shape):
     np.testing.assert_array_equal(open_path(path)["a"].load(), values)
 
 
-def test_unknown_filter_is_named(path):
+@pytest.mark.parametrize("number", [510, 511, 40_000])
+def test_unknown_filter_is_named(path, number):
     with h5py.File(path, "w") as file:
-        file.create_dataset("a", (4,), "i4", compression=40_000, allow_unknown_filter=True)
-    with pytest.raises(FormatError, match=r"a: .*unknown HDF5 filter 40000"):
+        file.create_dataset("a", (4,), "i4", compression=number, allow_unknown_filter=True)
+    with pytest.raises(FormatError, match=f"a: .*unknown HDF5 filter {number}"):
         open_path(path)["a"]
 
 

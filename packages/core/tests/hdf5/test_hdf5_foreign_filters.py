@@ -6,19 +6,21 @@ import os
 import struct
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import h5py
 import hdf5plugin
 import numpy as np
 import psutil
 import pytest
-from cellxr import CellxrError, FormatError
+from cellxr import CellxrError, FormatError, set_options
 from cellxr._container.hdf5 import foreign_filters
 from support.hdf5 import FOREIGN_FILTERS, assert_same_file, open_bytes, open_path
 
 # Each refusal costs the start of a process.
 ROUNDS = int(os.environ.get("CELLXR_FUZZ_ROUNDS", "300")) // 100
 VALUES = (np.arange(4000) % 97).astype("i4")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="forks, and waits for processes")
 
 
 def write(path, chunks=VALUES.shape, **options):
@@ -29,8 +31,11 @@ def write(path, chunks=VALUES.shape, **options):
 
 
 def workers():
-    children = psutil.Process().children()
-    return [c for c in children if any("filter_worker" in word for word in c.cmdline())]
+    found = []
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):  # another test's child may have ended
+            found += [child] * any("filter_worker" in word for word in child.cmdline())
+    return found
 
 
 def test_integers_of_few_bits(path):
@@ -86,21 +91,22 @@ def test_damage_gives_values_or_our_error(path, rng, name):
     np.testing.assert_array_equal(open_bytes(data)["a"].load(), VALUES)
 
 
+@linux_only
 def test_workers_are_shared_and_replaced(path):
     write(path, chunks=(100,), **hdf5plugin.LZ4())
     array = open_path(path)["a"]
-    before = {worker.pid for worker in workers()}
-    with ThreadPoolExecutor(3) as pool:
+    with set_options(threads=2):
+        foreign_filters._pool.reset()
+    with ThreadPoolExecutor(9) as pool:
         assert all(np.array_equal(v, VALUES) for v in pool.map(lambda _: array.load(), range(9)))
-    assert before <= {worker.pid for worker in workers()}
+    assert 1 <= len(workers()) <= 2
     for worker in workers():
         worker.kill()
-        while worker.status() != psutil.STATUS_ZOMBIE:
-            pass
+        os.waitid(os.P_PID, worker.pid, os.WEXITED | os.WNOWAIT)
     np.testing.assert_array_equal(array.load(), VALUES)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@linux_only
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_forked_child_has_workers_of_its_own(path):
     write(path, chunks=(100,), **hdf5plugin.LZ4())
@@ -119,7 +125,7 @@ def test_a_forked_child_has_workers_of_its_own(path):
 
 def test_a_worker_that_cannot_start(path, monkeypatch):
     write(path, **hdf5plugin.LZ4())
-    monkeypatch.setattr(foreign_filters, "_idle", [])
+    foreign_filters._pool.reset()
     monkeypatch.setattr(sys, "executable", str(path.parent / "no-python"))
     with pytest.raises(CellxrError, match=r"a: .*did not start.*no-python"):
         open_path(path)["a"]

@@ -68,7 +68,10 @@ class Decoder:
         self._result: bytes | None = None
         self._tap = _FilterClass(1, _TAP, 1, 1, b"tap", None, None, _FilterFunction(self._take))
         h5py.h5z.register_filter(ctypes.addressof(self._tap))
-        self.knows = h5py.h5z.filter_avail
+        self._is_available = h5py.h5z.filter_avail
+
+    def knows(self, number: int) -> bool:
+        return number != _TAP and bool(self._is_available(number))
 
     def _take(self, flags: int, count: int, values: int, size: int, room: Any, data: Any) -> int:
         if size <= min(self._limit, room[0]):

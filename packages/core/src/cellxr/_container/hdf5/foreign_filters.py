@@ -10,9 +10,11 @@ import os
 import struct
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 
 from cellxr._base.errors import CellxrError, FormatError
+from cellxr._base.settings import settings
 from cellxr._container.hdf5 import filter_worker
 from cellxr._container.hdf5.filter_worker import FAILED, REPLY, REQUEST, UNKNOWN
 from cellxr._source.file import Buffer
@@ -41,9 +43,9 @@ class _Worker:
 
     def ask(self, number: int, values: tuple[int, ...], data: Buffer, limit: int) -> Buffer | int:
         """The decoded chunk, or the outcome that stands for it."""
-        settings = struct.pack(f"<{len(values)}I", *values)
+        header = REQUEST.pack(number, len(values), len(data), limit)
         try:
-            self._send(REQUEST.pack(number, len(values), len(data), limit) + settings + data)
+            self._send(header + struct.pack(f"<{len(values)}I", *values) + data)
             (size,) = REPLY.unpack(self._receive(REPLY.size))
             return self._receive(size) if 0 <= size <= limit else size
         except (OSError, EOFError):
@@ -68,56 +70,61 @@ class _Worker:
             self._process.kill()
 
 
-_idle: list[_Worker] = []
+class _Pool:
+    def __init__(self) -> None:
+        self._idle: list[_Worker] = []
+        # Dozens of threads may read the columns of a remote file at once.
+        self._places = threading.Semaphore(settings.threads)
 
+    def ask(self, number: int, values: tuple[int, ...], data: Buffer, limit: int) -> Buffer | int:
+        with self._places:
+            worker, is_sound = self._take(), False
+            try:
+                reply = worker.ask(number, values, data, limit)
+                is_sound = not isinstance(reply, int) or reply == UNKNOWN
+                return reply
+            finally:
+                if is_sound:
+                    self._idle.append(worker)
+                else:  # a filter that failed may have written anywhere
+                    worker.stop()
 
-@atexit.register
-def _stop_idle() -> None:
-    with suppress(IndexError):
-        while True:
-            _idle.pop().stop()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_stop_idle)  # which there only closes the pipes
-
-
-def _take_worker() -> _Worker:
-    with suppress(IndexError):
-        while not (worker := _idle.pop()).is_alive:
-            worker.stop()
-        return worker
-    with suppress(OSError):
-        worker = _Worker()
-        if worker.ask(0, (), b"", 0) != FAILED:
+    def _take(self) -> _Worker:
+        with suppress(IndexError):
+            while not (worker := self._idle.pop()).is_alive:
+                worker.stop()
             return worker
-        worker.stop()
-    raise CellxrError(
-        "needs a second Python process for its HDF5 filter, which did not start",
-        remedy=f"Check that {sys.executable!r} runs and can import h5py and hdf5plugin.",
-    )
-
-
-def _ask(number: int, values: tuple[int, ...], data: Buffer, limit: int) -> Buffer | int:
-    worker, is_sound = _take_worker(), False
-    try:
-        reply = worker.ask(number, values, data, limit)
-        is_sound = not isinstance(reply, int) or reply == UNKNOWN
-        return reply
-    finally:
-        if is_sound:
-            _idle.append(worker)
-        else:  # a filter that failed may have written anywhere
+        with suppress(OSError):
+            worker = _Worker()
+            if worker.ask(0, (), b"", 0) != FAILED:
+                return worker
             worker.stop()
+        raise CellxrError(
+            "needs a second Python process for its HDF5 filter, which did not start",
+            remedy=f"Check that {sys.executable!r} runs and can import h5py and hdf5plugin.",
+        )
+
+    def reset(self) -> None:
+        """In a forked child this only closes the pipes: the workers are not its own to kill."""
+        self._places = threading.Semaphore(settings.threads)
+        with suppress(IndexError):
+            while True:
+                self._idle.pop().stop()
+
+
+_pool = _Pool()
+atexit.register(_pool.reset)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.reset)
 
 
 def is_known(number: int) -> bool:
-    return _ask(number, (), b"", 0) != UNKNOWN
+    return _pool.ask(number, (), b"", 0) != UNKNOWN
 
 
 def decode(number: int, values: tuple[int, ...], data: Buffer, limit: int) -> Buffer:
     """Undo one filter, whose result may take up to `limit` bytes."""
-    decoded = _ask(number, values, data, limit)
+    decoded = _pool.ask(number, values, data, limit)
     if isinstance(decoded, int):
         raise FormatError(f"is damaged: HDF5 filter {number} cannot decode it")
     return decoded
