@@ -121,6 +121,18 @@ def test_groups_that_contain_themselves(h5ad, editing):
     assert not cellxr.validate(h5ad).ok
 
 
+def test_awkward_text_is_checked(h5ad, editing):
+    form, length, buffers = ak.to_buffers(ak.Array([[{"call": "TRBC2"}, None]] * 12))
+    for name in (name for name, buffer in buffers.items() if buffer.dtype == np.uint8):
+        buffers[name] = np.where(buffers[name] == ord("C"), 0xEC, buffers[name])
+    with editing() as file:
+        put(
+            file, "obsm/airr", buffers, "awkward-array", "0.1.0", form=form.to_json(), length=length
+        )
+    with pytest.raises(FormatError, match="obsm/airr: has text that is not UTF-8"):
+        open_dataset(h5ad).airr.load()
+
+
 def test_awkward_offsets_are_checked(h5ad, editing):
     form, length, buffers = ak.to_buffers(ak.Array([[1, 2]] * 12))
     buffers["node0-offsets"] = changed(3, 1 << 40)(buffers["node0-offsets"].copy())

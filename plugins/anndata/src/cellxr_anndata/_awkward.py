@@ -42,7 +42,16 @@ class AwkwardRows(Array):
         # awkward's kernels trust offsets and indices.
         if fault := ak.validity_error(array):
             raise FormatError(f"is not a valid awkward array ({fault})", element=self.name)
+        ak.transform(self._check_text, array, return_value="none")
         return array
+
+    def _check_text(self, layout: Any, **_: Any) -> None:
+        """awkward shows bytes that are not UTF-8 as surrogates, and then cannot take them back."""
+        if layout.parameter("__array__") == "string":
+            try:
+                "".join(layout.to_list()).encode()
+            except UnicodeError:
+                raise FormatError("has text that is not UTF-8", element=self.name) from None
 
     def _buffers(self) -> dict[str, np.ndarray]:
         # The specification's draft keeps them in a subgroup.
