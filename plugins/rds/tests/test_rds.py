@@ -159,10 +159,11 @@ def test_unmarked_strings_are_in_the_writers_encoding():
         r.factor([0, 1, 2], ["a", "b"]),
         r.integers([1, 2]),
         r.altrep("compact_intseq", r.doubles([1e12, 1, 1])),
+        r.altrep("compact_realseq", r.doubles([3, 1, np.inf])),
         r.altrep("arrow::array", r.NULL),
         r.s4("Rle", values=r.integers([1]), lengths=r.integers([2**31 - 1])),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_an_odd_column_is_skipped(stored):
     with pytest.warns(CellxrWarning, match="obs/odd: skipped"):

@@ -53,6 +53,8 @@ class Node:
     def _expand(self, representation: str, state: RObject) -> tuple[str, Any]:
         if representation in ("compact_intseq", "compact_realseq"):
             length, start, step = self._child(state).values
+            if step not in (1, -1) or not np.isfinite(start):
+                raise FormatError(f"has a sequence from {start} in steps of {step}")
             values = start + step * np.arange(self.bounded(length))
             is_integer = representation == "compact_intseq"
             if is_integer and not (np.abs(values) < -NA_INTEGER).all():

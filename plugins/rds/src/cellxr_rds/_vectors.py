@@ -55,8 +55,8 @@ def column(node: Node) -> Any:
     if "factor" in node.classes:
         return _factor(node)
     if "Date" in node.classes or "POSIXct" in node.classes:
-        seconds = numbers(node) * (86_400.0 if "Date" in node.classes else 1.0)
-        return _times(seconds)
+        with np.errstate(over="ignore"):
+            return _times(numbers(node) * (86_400.0 if "Date" in node.classes else 1.0))
     values, missing = _values_and_missing(node)
     if missing is None:
         return values
