@@ -194,6 +194,19 @@ def test_damaged_compressed_data(kind):
         cellxr.open_dataset(bytes(content)).load()
 
 
+def test_the_checksum_of_a_stored_member(http_server, tmp_path):
+    content = bytearray(zipped({"a": toy_bytes(random_counts((300, 500)))}))
+    content[-1000] ^= 1
+    (tmp_path / "a.zip").write_bytes(content)
+    with pytest.raises(cellxr.FormatError, match="checksum"):
+        cellxr.open_dataset(tmp_path / "a.zip").load()
+    large = Source.at(http_server.put(tmp_path / "a.zip")).folder.file("a")
+    assert large.read(0, 4) == b"TOY1"
+    for read_whole in (large.read_all, lambda: list(large.stream())):
+        with pytest.raises(cellxr.FormatError, match=r"a\.zip/a: .* fails the archive's checksum"):
+            read_whole()
+
+
 def test_a_stored_member_is_read_by_ranges(tmp_path, http_server):
     matrix = random_counts((3000, 500))
     (tmp_path / "a.zip").write_bytes(content := zipped({"a": toy_bytes(matrix)}))

@@ -7,8 +7,9 @@ import posixpath
 import struct
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import Any, TypeVar
 
 from isal import isal_zlib
 
@@ -18,8 +19,9 @@ from cellxr._source.compressed import PIECE_BYTES, UnpackedFile, inflate, raw_de
 from cellxr._source.file import Buffer, File, Window
 from cellxr._source.folder import Folder, IndexedFolder, is_contained
 
+B = TypeVar("B", bound=Buffer)
 #: Stored members up to this size are read whole, so that their checksum can be verified.
-CHECKED_MEMBER_BYTES = 64 << 10
+CHECKED_REMOTE_BYTES, CHECKED_LOCAL_BYTES = 64 << 10, 4 << 20
 _MAX_LINKS_IN_A_ROW = 8
 _ZIP_LOCAL_HEADER = struct.Struct("<4s22xHH")  # signature, lengths of the name and the extra field
 
@@ -80,21 +82,42 @@ def _zip_member(archive: File, entry: zipfile.ZipInfo) -> File:
         archive._check_range(start, start + entry.compress_size)
         return start
 
-    packed = Window(archive, find_start, entry.compress_size, _normalised(entry.filename))
+    place = archive, find_start, entry.compress_size, _normalised(entry.filename)
+    packed = Window(*place)
     if entry.flag_bits & 1:
         raise FormatError("is encrypted", file=packed.label, remedy="Unpack the archive first.")
-    if entry.compress_type == zipfile.ZIP_STORED and entry.file_size > CHECKED_MEMBER_BYTES:
-        return packed
+    largest_checked = CHECKED_REMOTE_BYTES if archive.is_remote else CHECKED_LOCAL_BYTES
+    if entry.compress_type == zipfile.ZIP_STORED and entry.file_size > largest_checked:
+        return _LargeStoredMember(entry, *place)
 
     def unpack(only_head: bool) -> Iterator[Buffer]:
-        size = checksum = 0
-        for piece in _zip_pieces(archive, entry, packed, only_head):
-            size, checksum = size + len(piece), isal_zlib.crc32(piece, checksum)
-            yield piece
-        if (size, checksum) != (entry.file_size, entry.CRC):
-            raise FormatError("fails the archive's checksum", file=packed.label)
+        return _verified(_zip_pieces(archive, entry, packed, only_head), entry, packed.label)
 
     return UnpackedFile(packed, unpack, packed.label, packed.name)
+
+
+class _LargeStoredMember(Window):
+    """Read by ranges, so its checksum is of use only to those who read all of it."""
+
+    def __init__(self, entry: zipfile.ZipInfo, *place: Any) -> None:
+        super().__init__(*place)
+        self._entry = entry
+
+    def stream(self) -> Iterator[Buffer]:
+        return _verified(super().stream(), self._entry, self.label)
+
+    def read_all(self) -> bytes | bytearray:
+        (data,) = _verified([super().read_all()], self._entry, self.label)
+        return data
+
+
+def _verified(pieces: Iterable[B], entry: zipfile.ZipInfo, label: str) -> Iterator[B]:
+    size = checksum = 0
+    for piece in pieces:
+        size, checksum = size + len(piece), isal_zlib.crc32(piece, checksum)
+        yield piece
+    if (size, checksum) != (entry.file_size, entry.CRC):
+        raise FormatError(f"the member {entry.filename!r} fails the archive's checksum", file=label)
 
 
 def _zip_pieces(
