@@ -27,14 +27,17 @@ def test_by_engine_name(case):
     check(case, str, engine=case.engine)
 
 
+@pytest.mark.one_stack
 def test_by_content(case):
     check(case, str, engine="cellxr")
 
 
+@pytest.mark.one_stack
 def test_over_s3(case, s3, on_s3):
     check(case, on_s3, engine=case.engine, storage_options=s3.storage_options)
 
 
+@pytest.mark.one_stack
 def test_over_http(case, on_http):
     check(case, on_http, engine=case.engine)
 

@@ -165,6 +165,7 @@ def rds_claiming(path, n_cells):
 
 
 @linux_only
+@pytest.mark.one_stack
 def test_limits(tmp_path):
     def at(name):
         return tmp_path / name

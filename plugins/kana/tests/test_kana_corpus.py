@@ -15,6 +15,7 @@ STEMS = sorted(path.name.removesuffix(SUFFIX) for path in (CORPUS / "kana").glob
 
 @pytest.mark.filterwarnings("error::cellxr.CellxrWarning")
 @pytest.mark.parametrize("stem", STEMS)
+@pytest.mark.one_stack
 def test_matches_bakana(corpus, stem):
     folder = corpus / "kana"
     expected = json.loads((folder / f"{stem}{SUFFIX}").read_text(encoding="utf-8"))

@@ -48,12 +48,14 @@ def test_utf8_agrees_with_python():
             assert (first_bad_string(offsets, np.frombuffer(data, np.uint8)) < 0) == is_valid
 
 
+@pytest.mark.one_stack
 def test_a_second_process_compiles_nothing(tmp_path):
     path, cache = write_sample(tmp_path), str(tmp_path / "cache")
     assert int(run_python("-c", COUNT_COMPILATIONS, path, 1, NUMBA_CACHE_DIR=cache)) > 0
     assert int(run_python("-c", COUNT_COMPILATIONS, path, 3, NUMBA_CACHE_DIR=cache)) == 0
 
 
+@pytest.mark.one_stack
 def test_with_no_writable_cache_folder(tmp_path):
     # Files in place of the folders, since permissions do not stop root.
     copy = tmp_path / "site" / "cellxr_korg"

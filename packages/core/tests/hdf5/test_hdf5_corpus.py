@@ -22,6 +22,7 @@ def hdf5_part(path):
 
 
 @pytest.mark.parametrize("path", PATHS, ids=lambda path: path.name)
+@pytest.mark.one_stack
 def test_real_file(path):
     file = hdf5_part(path)
     assert is_hdf5(file)
