@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import weakref
 from typing import Any
 
 import pandas as pd
 
 from cellxr._base.errors import printable
+
+#: By the `id` of each living index of categories, since an index has no hash.
+_needs_escaping: dict[int, bool] = {}
 
 
 class _Escaping(pd.Categorical):
@@ -22,7 +26,15 @@ def safe_to_print(values: Any) -> Any:
     """The same values. They change their class only if a category has a control character."""
     if type(values) is not pd.Categorical or values.categories.dtype.kind != "O":
         return values
-    text = "".join(map(str, values.categories.tolist()))
-    if printable(text, keep="\t\r\n") == text:  # pandas escapes these three
+    if not _has_controls(values.categories):
         return values
     return _Escaping.from_codes(values.codes, dtype=values.dtype, validate=False)
+
+
+def _has_controls(categories: pd.Index) -> bool:
+    """Asked at every use of a column, whose slices share its categories, so the answer is kept."""
+    if (key := id(categories)) not in _needs_escaping:
+        text = "".join(map(str, categories.tolist()))
+        _needs_escaping[key] = printable(text, keep="\t\r\n") != text  # pandas escapes these three
+        weakref.finalize(categories, _needs_escaping.pop, key, None)
+    return _needs_escaping[key]
