@@ -15,7 +15,7 @@ import cellxr.plugin
 import cellxr.testing
 import xarray as xr
 from cellxr._base.settings import Settings
-from cellxr._cli.arguments import build_parser
+from cellxr._cli.parser import build_parser
 from cellxr._registry import hooks
 from cellxr._registry.plugins import FormatInfo, registry
 

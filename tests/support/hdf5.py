@@ -3,11 +3,11 @@
 import h5py
 import hdf5plugin
 import numpy as np
-from cellxr._container.hdf5 import open_hdf5
-from cellxr._container.runs import Runs
-from cellxr._container.tree import Group
+from cellxr._array.runs import Runs
 from cellxr._source.file import BufferFile
 from cellxr._source.local import LocalFile
+from cellxr._storage.hdf5 import open_hdf5
+from cellxr._storage.hierarchy import Group
 
 #: Those that libhdf5 or its plugins undo for us.
 FOREIGN_FILTERS = {

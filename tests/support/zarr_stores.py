@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 import zarr
-from cellxr._container.runs import Runs
-from cellxr._container.zarr import open_zarr
+from cellxr._array.runs import Runs
 from cellxr._source.locate import locate
+from cellxr._storage.zarr import open_zarr
 
 #: zarr-python's advice to writers about data types and codecs outside the specification.
 quiet_writer = pytest.mark.filterwarnings("ignore:::zarr", "ignore::zarr.errors.ZarrUserWarning")

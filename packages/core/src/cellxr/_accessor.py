@@ -74,6 +74,6 @@ class CellxrAccessor:
 
     def to_anndata(self) -> AnnData:
         """Load the dataset into an `anndata.AnnData`, with the source's `uns` and `raw`."""
-        from cellxr._compute.handover import to_anndata
+        from cellxr._export.anndata import to_anndata
 
         return to_anndata(self._dataset)

@@ -5,19 +5,15 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from cellxr._array.array import Array
+from cellxr._array.compressed import CompressedMatrix
+from cellxr._array.in_memory import DeferredArray, as_array
+from cellxr._array.runs import Runs
+from cellxr._array.views import combine, concatenate
 from cellxr._base.errors import TruncatedError, UsageError
 from cellxr._base.kernels import kernel
 from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently, parallel_map
-from cellxr._container.array import Array
-from cellxr._container.flat import FlatArray
-from cellxr._container.memory import DeferredArray, as_array
-from cellxr._container.rows import stream_rows
-from cellxr._container.runs import Runs
-from cellxr._container.sparse_matrix import CompressedMatrix
-from cellxr._container.text import read_rows, read_text
-from cellxr._container.tree import Group, StoredArray
-from cellxr._container.views import combine, concatenate
 from cellxr._model.content import Content
 from cellxr._registry.catalog import open_content
 from cellxr._registry.format import Format
@@ -27,11 +23,15 @@ from cellxr._registry.writer import Output, Writer
 from cellxr._source.file import File
 from cellxr._source.folder import Folder
 from cellxr._source.source import Source
+from cellxr._storage.flat import FlatArray
+from cellxr._storage.hierarchy import Group, StoredArray
+from cellxr._storage.rows import stream_rows
+from cellxr._storage.text import read_rows, read_text
 from cellxr._xarray.backend import Backend
 
 if TYPE_CHECKING:
-    from cellxr._container.hdf5 import is_hdf5, open_hdf5
-    from cellxr._container.zarr import open_zarr
+    from cellxr._storage.hdf5 import is_hdf5, open_hdf5
+    from cellxr._storage.zarr import open_zarr
 
 __all__ = [
     "API_VERSION",
@@ -74,9 +74,9 @@ __all__ = [
 ]
 
 _ON_FIRST_USE = {
-    "is_hdf5": "cellxr._container.hdf5",
-    "open_hdf5": "cellxr._container.hdf5",
-    "open_zarr": "cellxr._container.zarr",
+    "is_hdf5": "cellxr._storage.hdf5",
+    "open_hdf5": "cellxr._storage.hdf5",
+    "open_zarr": "cellxr._storage.zarr",
 }
 
 

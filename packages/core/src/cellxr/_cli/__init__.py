@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 from cellxr._base.errors import CellxrError, CellxrWarning, UsageError, printable, redact
 from cellxr._base.settings import set_options
-from cellxr._cli.arguments import build_parser
 from cellxr._cli.output import in_flags
+from cellxr._cli.parser import build_parser
 
 OK, BAD_DATA, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
 

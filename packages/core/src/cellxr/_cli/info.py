@@ -11,7 +11,7 @@ import xarray as xr
 from cellxr._base.errors import printable
 from cellxr._cli.output import counted, plain, print_json, print_table, shortened, storage_options
 from cellxr._registry.catalog import Catalog, GroupError
-from cellxr._registry.handle import Handle
+from cellxr._registry.handle import DatasetHandle
 from cellxr._xarray.dataset import Presentation, build_dataset
 from cellxr._xarray.lazy import lazy_array_of
 
@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> bool:
     return True
 
 
-def _summary(handle: Handle, ds: xr.Dataset) -> dict[str, Any]:
+def _summary(handle: DatasetHandle, ds: xr.Dataset) -> dict[str, Any]:
     shape = [ds.sizes["cell"], ds.sizes["gene"]]
     return {
         "source": handle.label,
@@ -72,7 +72,7 @@ def _variable(variable: xr.Variable) -> dict[str, Any]:
         described["first_categories"] = dtype.categories[:10].tolist()
     if "layout" in variable.encoding and (lazy := lazy_array_of(variable)) is not None:
         described["layout"] = variable.encoding["layout"]
-        described["stored_entries"] = lazy.element.array()._stored_entries
+        described["stored_entries"] = lazy.element.array().stored_entries
     return described
 
 

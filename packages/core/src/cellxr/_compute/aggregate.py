@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from cellxr._array.views import as_indices
 from cellxr._base.errors import UsageError
-from cellxr._compute.arguments import index_coords, matrix_of, with_both_axes
 from cellxr._compute.grouping import grouping
 from cellxr._compute.mosaic import Places
 from cellxr._compute.scan import scan, sum_dtype, union
-from cellxr._container.views import as_indices
 from cellxr._sparse import check_fits_in_memory
+from cellxr._xarray.inputs import index_coords, matrix_of, with_both_axes
 
 #: Negative whatever is added to it.
 _LEFT_OUT = -(1 << 62)

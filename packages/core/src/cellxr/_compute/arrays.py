@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cellxr._compute.arguments import column_values
+from cellxr._array.array import Array, Values
+from cellxr._array.blocks import Sparsified
+from cellxr._array.in_memory import DeferredArray, as_array
+from cellxr._array.runs import Selection
+from cellxr._array.values import is_sparse, sparse_dtype
 from cellxr._compute.tracing import is_dask, mosaic_of
-from cellxr._container.array import Array, Values
-from cellxr._container.memory import DeferredArray, as_array
-from cellxr._container.runs import Selection
-from cellxr._container.streaming import Sparsified
-from cellxr._container.values import is_sparse, sparse_dtype
 from cellxr._sparse import SparseArray
+from cellxr._xarray.inputs import column_values
 from cellxr._xarray.lazy import LazyArray, lazy_array_of
 
 
@@ -96,7 +96,7 @@ class _Computed(Array):
             self.dtype = sparse_dtype(array.dtype)
         self.scan_axis = int(np.argmax(array.numblocks))
 
-    def _block_edges(self, selection: Selection, budget: int) -> list[int]:
+    def block_edges(self, selection: Selection, budget: int) -> list[int]:
         edges = np.cumsum([0, *self._array.chunks[self.scan_axis]])
         return np.unique(np.searchsorted(selection[self.scan_axis].indices(), edges)).tolist()
 

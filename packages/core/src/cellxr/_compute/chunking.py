@@ -10,15 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
+from cellxr._array.array import Array
+from cellxr._array.runs import everything
+from cellxr._array.values import sparse_dtype
 from cellxr._base.errors import UsageError
-from cellxr._compute.arguments import optional, source_of
 from cellxr._compute.arrays import array_of
 from cellxr._compute.mosaic import Mosaic
 from cellxr._compute.tracing import BlockReader, is_dask
-from cellxr._container.array import Array
-from cellxr._container.runs import everything
-from cellxr._container.values import sparse_dtype
 from cellxr._sparse import SparseArray
+from cellxr._xarray.inputs import optional, source_of
 
 Chunks = dict[Hashable, tuple[int, ...]]
 
@@ -80,7 +80,7 @@ def _by_stored_bytes(
     chunks: Chunks = {}
     for name, array in arrays.items():
         dim = variables[name].dims[array.scan_axis]
-        lengths = tuple(np.diff(array._block_edges(everything(array.shape), budget)).tolist())
+        lengths = tuple(np.diff(array.block_edges(everything(array.shape), budget)).tolist())
         chunks[dim] = max(chunks.get(dim, ()), lengths or (0,), key=len)
     return chunks
 

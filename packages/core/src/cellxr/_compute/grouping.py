@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from cellxr._base.ranks import row_ranks
-from cellxr._compute.arguments import values_along
 from cellxr._model.names import claim
+from cellxr._xarray.inputs import values_along
 
 
 def grouping(dataset: xr.Dataset, by: Any) -> tuple[np.ndarray, xr.Coordinates]:

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from cellxr._array.array import Array, Values
+from cellxr._array.runs import Selection, everything
+from cellxr._array.values import is_sparse, join, sparse_dtype, take
+from cellxr._array.views import as_indices, narrowed
 from cellxr._base.threads import concurrently
-from cellxr._container.array import Array, Values
-from cellxr._container.runs import Selection, everything
-from cellxr._container.values import is_sparse, join, sparse_dtype, take
-from cellxr._container.views import as_indices, narrowed
 from cellxr._xarray.lazy import LazyArray
 
 T = TypeVar("T")
@@ -153,19 +153,19 @@ class Mosaic(Array):
         return self.pieces[0].lazy.shape == self.shape
 
     @property
-    def _stored_entries(self) -> int | None:
+    def stored_entries(self) -> int | None:
         elements = [piece.lazy.element for piece in self.pieces]
         is_whole = all(
             isinstance(key, range) and key == range(length)
             for piece in self.pieces
             for key, length in zip(piece.lazy.key, piece.lazy.element.shape, strict=True)
         )
-        counts = [e.array()._stored_entries for e in elements] if is_whole else [None]
+        counts = [e.array().stored_entries for e in elements] if is_whole else [None]
         return None if None in counts else sum(filter(None, counts))
 
-    def _weights(self, selection: Selection) -> np.ndarray | int:
+    def slice_bytes(self, selection: Selection) -> np.ndarray | int:
         if not self.is_sparse and self._is_one_piece:
-            return super()._weights(selection)
+            return super().slice_bytes(selection)
         return self.take(*(runs.key() for runs in selection)).weights(self.scan_axis)
 
     def weights(self, axis: int) -> np.ndarray:
@@ -175,7 +175,7 @@ class Mosaic(Array):
             view = piece.view()
             if not view.is_sparse or piece.lazy.element.sparse is False:
                 return view.shape[1 - axis] * self.dtype.itemsize
-            own = piece.guarded(lambda: view._weights(everything(view.shape)))
+            own = piece.guarded(lambda: view.slice_bytes(everything(view.shape)))
             own = np.broadcast_to(own, view.shape[view.scan_axis])
             return own if view.scan_axis == axis else -(-int(own.sum()) // view.shape[axis])
 

@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cellxr._array.views import as_indices
 from cellxr._base.errors import UsageError
 from cellxr._base.report import warn
-from cellxr._compute.arguments import (
+from cellxr._compute.mosaic import Places
+from cellxr._compute.scan import scan, sum_dtype, union
+from cellxr._xarray.inputs import (
     index_coords,
     matrix_of,
     source_of,
     values_along,
     with_both_axes,
 )
-from cellxr._compute.mosaic import Places
-from cellxr._compute.scan import scan, sum_dtype, union
-from cellxr._container.views import as_indices
 
 #: Fly symbols have a colon. A reference of several genomes puts the genome's name in front.
 _MITO_SYMBOL = re.compile(r"(\w+_)?mt[-:]", re.IGNORECASE)

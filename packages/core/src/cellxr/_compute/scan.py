@@ -15,15 +15,15 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 import xarray as xr
 
+from cellxr._array.array import Array, Values
+from cellxr._array.blocks import map_blocks
+from cellxr._array.canonical import build_matrix, check_indices, check_pointers
+from cellxr._array.runs import Runs
+from cellxr._array.values import is_sparse, sparse_dtype, take
+from cellxr._array.views import as_indices
 from cellxr._compute.arrays import array_of, in_memory
 from cellxr._compute.mosaic import Mosaic, Piece, Places
 from cellxr._compute.tracing import is_dask
-from cellxr._container.array import Array, Values
-from cellxr._container.canonical import build_matrix, check_indices, check_pointers
-from cellxr._container.runs import Runs
-from cellxr._container.streaming import map_blocks
-from cellxr._container.values import is_sparse, sparse_dtype, take
-from cellxr._container.views import as_indices
 
 #: Partial results that one task merges.
 FAN_IN = 8

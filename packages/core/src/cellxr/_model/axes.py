@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from cellxr._array.array import Array
+from cellxr._array.in_memory import DeferredArray, as_array
+from cellxr._base.allocation import check_available
 from cellxr._base.errors import FormatError
 from cellxr._base.limits import (
     FREE_EXPANSION_BYTES,
@@ -13,10 +16,7 @@ from cellxr._base.limits import (
     MAX_AXIS_LENGTH,
     MAX_NUMBERED_LABELS,
 )
-from cellxr._base.memory import check_available
 from cellxr._base.settings import settings
-from cellxr._container.array import Array
-from cellxr._container.memory import DeferredArray, as_array
 from cellxr._source.source import Source
 
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from cellxr._array.array import Array
+from cellxr._array.blocks import map_blocks
 from cellxr._base.report import Report, collecting
-from cellxr._container.array import Array
-from cellxr._container.streaming import map_blocks
 from cellxr._model.content import Content, Contents, evaluated
 from cellxr._model.elements import Elements, Unreadable, opening
 from cellxr._model.unstructured import load_uns

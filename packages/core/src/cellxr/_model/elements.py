@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellxr._array.absent import noting_absent
+from cellxr._array.array import Array, Values
+from cellxr._array.in_memory import as_array
+from cellxr._array.runs import Selection
 from cellxr._base.cache import Cache
 from cellxr._base.errors import CellxrError, FormatError, SourceError, TruncatedError, blaming
 from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently
-from cellxr._container.array import Array, Values
-from cellxr._container.chunked import noting_absent
-from cellxr._container.memory import as_array
-from cellxr._container.runs import Selection
 from cellxr._model.axes import label_array
 from cellxr._model.content import SLOTS, Content, evaluated
 from cellxr._model.labels import as_text

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from cellxr._array.array import Array
 from cellxr._base.errors import FormatError, blaming
 from cellxr._base.limits import MAX_DEPTH
 from cellxr._base.report import skipping
-from cellxr._container.array import Array
 from cellxr._model.content import evaluated
 from cellxr._model.elements import Elements
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cellxr._array.array import Array
+from cellxr._array.blocks import Sparsified
+from cellxr._array.runs import Selection, shape_of
 from cellxr._base.errors import UsageError
 from cellxr._base.threads import concurrently
-from cellxr._container.array import Array
-from cellxr._container.runs import Selection, shape_of
-from cellxr._container.streaming import Sparsified
 from cellxr._model.elements import DIMS, Elements, Table, opening
 from cellxr._model.labels import as_text, unique_index
 from cellxr._model.names import Key, assign_names, claim, claim_printable
@@ -40,7 +40,7 @@ class Variable:
 
 
 @dataclass
-class Layout:
+class DatasetPlan:
     """Everything that a Dataset shows."""
 
     indexes: dict[str, pd.Index] = field(default_factory=dict)
@@ -58,9 +58,9 @@ def array_at(elements: Elements, address: Address, sparse: bool | None) -> Array
     return element
 
 
-def lay_out(
+def plan_dataset(
     elements: Elements, gene_index: str | None, sparse: bool | None, dropped: Collection[str]
-) -> Layout:
+) -> DatasetPlan:
     def evaluate_all() -> list[Key]:
         keys = [("X", "X"), *elements.keys()]
         unwanted = assign_names(keys[1:], {"X", "cell", "gene"}) | {keys[0]: "X"}
@@ -69,29 +69,29 @@ def lay_out(
 
     tasks = [lambda: elements.labels("cell"), lambda: elements.labels("gene"), evaluate_all]
     cells, genes, keys = elements.each(lambda task: task(), tasks)
-    layout, content = Layout(), elements.content
-    layout.index_names = {"cell": content.cell_index_name, "gene": content.gene_index_name}
+    plan, content = DatasetPlan(), elements.content
+    plan.index_names = {"cell": content.cell_index_name, "gene": content.gene_index_name}
     extras: dict[str, Variable] = {}
     if gene_index is not None:
-        genes = _reindex_genes(elements, keys, gene_index, genes, layout, extras)
+        genes = _reindex_genes(elements, keys, gene_index, genes, plan, extras)
     for dim, labels in (("cell", cells), ("gene", genes)):
-        layout.indexes[dim], changed = unique_index(labels)
+        plan.indexes[dim], changed = unique_index(labels)
         if changed:
             extras[f"{dim}_original"] = Variable((dim,), labels, {"slot": "index"})
     taken = {"X", "cell", "gene", *extras}
     taken |= {DIMS[slot][1] for slot, _ in keys if slot in ("obsp", "varp")}
     for key, name in ({keys[0]: "X"} | assign_names(keys[1:], taken)).items():
         if name not in dropped:
-            _add(layout, elements, key, name, sparse, taken)
-    layout.variables |= extras
-    layout.variables = {k: v for k, v in layout.variables.items() if k not in dropped}
-    used = {dim for variable in layout.variables.values() for dim in variable.dims}
-    layout.indexes |= {f"{d}_2": layout.indexes[d] for d in ("cell", "gene") if f"{d}_2" in used}
-    return layout
+            _add(plan, elements, key, name, sparse, taken)
+    plan.variables |= extras
+    plan.variables = {k: v for k, v in plan.variables.items() if k not in dropped}
+    used = {dim for variable in plan.variables.values() for dim in variable.dims}
+    plan.indexes |= {f"{d}_2": plan.indexes[d] for d in ("cell", "gene") if f"{d}_2" in used}
+    return plan
 
 
 def _add(
-    layout: Layout, elements: Elements, key: Key, name: str, sparse: bool | None, taken: set[str]
+    plan: DatasetPlan, elements: Elements, key: Key, name: str, sparse: bool | None, taken: set[str]
 ) -> None:
     element = elements.get(key)
     is_mixed_table = isinstance(element, dict) and not _is_uniform(element)
@@ -107,8 +107,8 @@ def _add(
             encoding["column"] = column
         elif isinstance(element, dict):
             encoding["is_table"] = True
-            layout.indexes[dims[1]] = pd.Index(list(element), dtype=object)
-        layout.variables[own] = Variable(dims, array, encoding, address)
+            plan.indexes[dims[1]] = pd.Index(list(element), dtype=object)
+        plan.variables[own] = Variable(dims, array, encoding, address)
 
 
 def _reindex_genes(
@@ -116,7 +116,7 @@ def _reindex_genes(
     keys: list[Key],
     wanted: str,
     stored: np.ndarray,
-    layout: Layout,
+    plan: DatasetPlan,
     extras: dict[str, Variable],
 ) -> np.ndarray:
     """The labels in the column `wanted`. The file's own become a column, unless one has them."""
@@ -138,7 +138,7 @@ def _reindex_genes(
         kept = claim_printable(stored_name, taken)
         encoding = {"slot": "var", "stored_name": stored_name, "variable_name": kept}
         extras[kept] = Variable(("gene",), stored, encoding)
-    layout.index_names["gene"] = name
+    plan.index_names["gene"] = name
     return np.where(pd.isna(labels), stored, labels)
 
 

@@ -10,7 +10,7 @@ from cellxr._base.report import skipping
 from cellxr._model.content import Content
 from cellxr._registry.discovery import find_datasets, short_names
 from cellxr._registry.format import with_storage_options
-from cellxr._registry.handle import Handle, Origin
+from cellxr._registry.handle import DatasetHandle, OpenedSource
 from cellxr._source.source import Source
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class Catalog:
         self._names = short_names(self.found)
         self._location, self._options = location, options
         self._storage_options = storage_options
-        self._origins: dict[int, Origin] = {}
+        self._opened: dict[int, OpenedSource] = {}
 
     @classmethod
     def of(
@@ -52,19 +52,19 @@ class Catalog:
         forced = None if format == "cellxr" else format
         return cls(source, location, forced, options or {}, storage_options)
 
-    def _tops(self, number: int) -> dict[str, Handle]:
+    def _top_level_datasets(self, number: int) -> dict[str, DatasetHandle]:
         """The datasets that one file or folder holds, by their names within it."""
-        if number not in self._origins:
+        if number not in self._opened:
             found = self.found[number]
             options = with_storage_options(found.format, self._options, self._storage_options)
-            self._origins[number] = Origin.of(self._location, found, options)
-        origin = self._origins[number]
-        names = [""] if isinstance(origin.contents, Content) else list(origin.contents)
-        return {name: Handle(origin, (name,)) for name in names}
+            self._opened[number] = OpenedSource.of(self._location, found, options)
+        opened = self._opened[number]
+        names = [""] if isinstance(opened.contents, Content) else list(opened.contents)
+        return {name: DatasetHandle(opened, (name,)) for name in names}
 
-    def datasets(self) -> dict[str, Handle]:
+    def datasets(self) -> dict[str, DatasetHandle]:
         """Every dataset by its `group=` name, parents first. A lone one is called ""."""
-        handles: dict[str, Handle] = {}
+        handles: dict[str, DatasetHandle] = {}
         for number, prefix in enumerate(self._names):
             if len(self.found) == 1:
                 handles |= self._walk(number, prefix)
@@ -73,15 +73,15 @@ class Catalog:
                     handles |= self._walk(number, prefix)
         return handles
 
-    def _walk(self, number: int, prefix: str) -> dict[str, Handle]:
-        tops = self._tops(number)
+    def _walk(self, number: int, prefix: str) -> dict[str, DatasetHandle]:
+        datasets = self._top_level_datasets(number)
         return {
             name: handle
-            for top, root in tops.items()
-            for name, handle in descend(_join(prefix, top if len(tops) > 1 else ""), root)
+            for top, root in datasets.items()
+            for name, handle in descend(_join(prefix, top if len(datasets) > 1 else ""), root)
         }
 
-    def choose(self, group: str | None) -> tuple[Handle, str | None]:
+    def choose(self, group: str | None) -> tuple[DatasetHandle, str | None]:
         """The dataset that `group` names, and the path in its `uns` if it leads on into that."""
         wanted = (group or "").strip("/")
         matches = [
@@ -108,12 +108,12 @@ class Catalog:
             if found.path and (rest := next((r for r in rests if r is not None), None)) is not None:
                 yield number, rest
 
-    def _within(self, number: int, wanted: str) -> tuple[Handle, str | None] | None:
-        tops = self._tops(number)
-        starts = [(handle, _after(wanted, name)) for name, handle in tops.items()]
+    def _within(self, number: int, wanted: str) -> tuple[DatasetHandle, str | None] | None:
+        datasets = self._top_level_datasets(number)
+        starts = [(handle, _after(wanted, name)) for name, handle in datasets.items()]
         starts.sort(key=lambda start: len(start[1] or ""))
-        if len(tops) == 1:
-            starts.append((next(iter(tops.values())), wanted))
+        if len(datasets) == 1:
+            starts.append((next(iter(datasets.values())), wanted))
         found = (_follow(handle, rest) for handle, rest in starts if rest is not None)
         return next((match for match in found if match is not None), None)
 
@@ -145,7 +145,7 @@ def _after(path: str, prefix: str) -> str | None:
     return path[len(prefix) + 1 :] if path.startswith(prefix + "/") else None
 
 
-def _follow(handle: Handle, path: str) -> tuple[Handle, str | None] | None:
+def _follow(handle: DatasetHandle, path: str) -> tuple[DatasetHandle, str | None] | None:
     if not path:
         return handle, None
     for name, child in handle.children().items():
@@ -155,7 +155,7 @@ def _follow(handle: Handle, path: str) -> tuple[Handle, str | None] | None:
     return None if rest is None else (handle, rest)
 
 
-def descend(name: str, handle: Handle) -> Iterator[tuple[str, Handle]]:
+def descend(name: str, handle: DatasetHandle) -> Iterator[tuple[str, DatasetHandle]]:
     yield name, handle
     for child_name, child in handle.children().items():
         found = []

@@ -29,7 +29,7 @@ from cellxr._source.source import Source
 MAX_REMOTE_SEARCH_ENTRIES = 1000
 
 
-class Found(NamedTuple):
+class Match(NamedTuple):
     #: Where it is below the source: the path, then paths inside archives within.
     members: tuple[str, ...]
     format: Format
@@ -40,7 +40,7 @@ class Found(NamedTuple):
         return "/".join(self.members)
 
 
-def find_datasets(source: Source, format_name: str | None) -> list[Found]:
+def find_datasets(source: Source, format_name: str | None) -> list[Match]:
     """At least one dataset, or an error that says what the source is instead."""
     forced = None if format_name is None else registry.format(format_name)
     if source.file is not None:
@@ -56,7 +56,7 @@ def find_datasets(source: Source, format_name: str | None) -> list[Found]:
     if search.damage is not None:
         raise search.damage
     if forced and source.file is not None:
-        return [Found((), forced, source)]  # it knows best what is wrong
+        return [Match((), forced, source)]  # it knows best what is wrong
     raise _nothing_found(source, search)
 
 
@@ -67,7 +67,7 @@ class _Search:
         self.damage: CellxrError | None = None
         self._entries = 0
 
-    def run(self, source: Source, *, give_up_quietly: bool = False) -> list[Found]:
+    def run(self, source: Source, *, give_up_quietly: bool = False) -> list[Match]:
         try:
             return self._below(source, (), "", 0)
         except UsageError:
@@ -96,17 +96,17 @@ class _Search:
                 self.damage = self.damage or answer
         return None
 
-    def _below(self, source: Source, outer: tuple[str, ...], path: str, depth: int) -> list[Found]:
+    def _below(self, source: Source, outer: tuple[str, ...], path: str, depth: int) -> list[Match]:
         """Search `source`, which is at `path` in the folder or archive that `outer` leads to."""
         members = (*outer, path) if path else outer
         if (format := self._recognise(source)) is not None:
-            return [Found(members, format, source)]
+            return [Match(members, format, source)]
         folder = source.folder
         if folder is None or depth >= MAX_SEARCH_DEPTH or (listing := folder.list()) is None:
             return []
         self._count(folder, len(listing.files) + len(listing.folders))
 
-        def visit(name: str) -> list[Found]:
+        def visit(name: str) -> list[Match]:
             inner = posixpath.join(path, name)
             if name not in files:
                 return self._below(Source.of(folder.subfolder(name)), outer, inner, depth + 1)
@@ -150,7 +150,7 @@ def _nothing_found(source: Source, search: _Search) -> CellxrError:
     return FormatError(problem, file=source.label, remedy=remedy + registry.failure_note())
 
 
-def short_names(found: Sequence[Found]) -> list[str]:
+def short_names(found: Sequence[Match]) -> list[str]:
     """Each dataset's path, less the folders that all share. A lone dataset needs no name."""
     if len(found) == 1:
         return [""]

@@ -8,14 +8,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from cellxr._array.array import Array
 from cellxr._base.cache import Cache
 from cellxr._base.errors import ChangedError, FormatError, blaming
 from cellxr._base.report import Report, collecting
-from cellxr._container.array import Array
 from cellxr._model.content import Content, Contents, evaluated
 from cellxr._model.elements import Elements, opening
 from cellxr._model.variables import Address, array_at
-from cellxr._registry.discovery import Found
+from cellxr._registry.discovery import Match
 from cellxr._registry.format import Format, check_options
 from cellxr._source.source import Source
 
@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from cellxr._source.locate import Location
 
 T = TypeVar("T")
-_alive: weakref.WeakValueDictionary[str, Origin] = weakref.WeakValueDictionary()
+_alive: weakref.WeakValueDictionary[str, OpenedSource] = weakref.WeakValueDictionary()
 #: A worker unpickles the same dataset for task after task, and should open it once.
 _recently_unpickled = Cache(capacity=32)
 
 
-class Origin:
+class OpenedSource:
     """A source as opened by one format."""
 
     def __init__(
@@ -45,13 +45,15 @@ class Origin:
         _alive[token] = self
 
     @classmethod
-    def of(cls, location: Location | None, found: Found, options: Mapping[str, Any]) -> Origin:
+    def of(
+        cls, location: Location | None, found: Match, options: Mapping[str, Any]
+    ) -> OpenedSource:
         check_options(found.format, options)
         if location is not None:
             location = replace(location, members=(*location.members, *found.members), doubt=None)
-        origin = cls(location, found.format, options, found.source.label, uuid.uuid4().hex)
-        origin._cache.put("source", found.source)
-        return origin
+        opened = cls(location, found.format, options, found.source.label, uuid.uuid4().hex)
+        opened._cache.put("source", found.source)
+        return opened
 
     @property
     def source(self) -> Source:
@@ -95,26 +97,26 @@ class Origin:
         return _revive, (self.location, self.format, self.options, self.label, self.token)
 
 
-def _revive(*state: Any) -> Origin:
-    return _alive.get(state[-1]) or _recently_unpickled.get(state[-1], lambda: Origin(*state))
+def _revive(*state: Any) -> OpenedSource:
+    return _alive.get(state[-1]) or _recently_unpickled.get(state[-1], lambda: OpenedSource(*state))
 
 
 @dataclass(frozen=True)
-class Handle:
-    origin: Origin
+class DatasetHandle:
+    opened: OpenedSource
     path: tuple[str, ...]
 
     @property
     def label(self) -> str:
-        return self.origin.label
+        return self.opened.label
 
     @property
     def elements(self) -> Elements:
-        return self.origin.elements(self.path)
+        return self.opened.elements(self.path)
 
-    def children(self) -> dict[str, Handle]:
+    def children(self) -> dict[str, DatasetHandle]:
         names = self.elements.mapping("groups")
-        return {name: Handle(self.origin, (*self.path, name)) for name in names}
+        return {name: DatasetHandle(self.opened, (*self.path, name)) for name in names}
 
     def array(self, address: Address, sparse: bool | None) -> Array:
         # The warnings were given when the dataset was first opened.
@@ -127,17 +129,17 @@ class Handle:
     def guarded(self, element: str, read: Callable[[], T]) -> T:
         """Run `read`, naming the source in its errors and making sure that it has not changed."""
         with blaming(self.label, element):
-            location = self.origin.location
+            location = self.opened.location
             return read() if location is None else location.while_unchanged(read)
 
     def close(self) -> None:
-        self.origin.release()
+        self.opened.release()
 
-    def __deepcopy__(self, memo: object) -> Handle:
+    def __deepcopy__(self, memo: object) -> DatasetHandle:
         return self
 
     def __dask_tokenize__(self) -> object:
-        return self.origin.token, self.path
+        return self.opened.token, self.path
 
     def __repr__(self) -> str:
-        return f"<{self.origin.format.name} dataset in {self.label!r}>"
+        return f"<{self.opened.format.name} dataset in {self.label!r}>"

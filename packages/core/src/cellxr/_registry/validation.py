@@ -8,7 +8,7 @@ from typing import Any
 from cellxr._base.errors import FormatError
 from cellxr._base.report import Report, collecting
 from cellxr._registry.catalog import Catalog
-from cellxr._registry.discovery import Found, short_names
+from cellxr._registry.discovery import Match, short_names
 from cellxr._registry.format import check_options, with_storage_options
 
 
@@ -52,7 +52,7 @@ def validate(
     return report
 
 
-def _check(found: Found, options: Mapping[str, Any]) -> Report:
+def _check(found: Match, options: Mapping[str, Any]) -> Report:
     check_options(found.format, options)
     report = Report(found.source.label, found.format.name)
     with collecting(report), report.checking(""):

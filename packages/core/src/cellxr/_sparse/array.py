@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from cellxr._sparse import elementwise, indexing
-from cellxr._sparse.arguments import find, replace, written_argument
 from cellxr._sparse.conversion import from_canonical, from_scipy, to_scipy
+from cellxr._sparse.densify_guard import check_fits_in_memory
 from cellxr._sparse.functions import call_function, call_ufunc
 from cellxr._sparse.matrix import Matrix, NeedsDense
-from cellxr._sparse.memory import check_fits_in_memory
+from cellxr._sparse.operands import find, replace, written_argument
 
 
 def _method(func: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from cellxr._sparse.densify_guard import check_fits_in_memory
 from cellxr._sparse.fill import Fill, common_classes
 from cellxr._sparse.indexing import without_repeats
 from cellxr._sparse.matrix import (
@@ -19,7 +20,6 @@ from cellxr._sparse.matrix import (
     compressed,
     fill_reader,
 )
-from cellxr._sparse.memory import check_fits_in_memory
 
 _SMALL_TABLE = 2**20
 

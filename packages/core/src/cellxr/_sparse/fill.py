@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellxr._sparse.memory import check_fits_in_memory
+from cellxr._sparse.densify_guard import check_fits_in_memory
 
 # The class of each row, or of each column. None puts them all in class 0.
 Classes = np.ndarray | None

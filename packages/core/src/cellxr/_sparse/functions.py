@@ -15,11 +15,11 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from cellxr._sparse import elementwise, indexing, products
+from cellxr._sparse.densify_guard import check_fits_in_memory
 from cellxr._sparse.einsum import einsum
 from cellxr._sparse.fill import Fill
 from cellxr._sparse.joining import concatenate
 from cellxr._sparse.matrix import NUMERIC_KINDS, Matrix, NeedsDense
-from cellxr._sparse.memory import check_fits_in_memory
 from cellxr._sparse.reductions import Reduction
 
 Function = Callable[..., Any]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from cellxr._sparse.densify_guard import check_fits_in_memory
 from cellxr._sparse.matrix import Matrix, NeedsDense
-from cellxr._sparse.memory import check_fits_in_memory
 
 _ALL = slice(None)
 

@@ -10,9 +10,9 @@ from numpy.lib.array_utils import normalize_axis_index
 from scipy import sparse
 
 from cellxr._sparse import elementwise
+from cellxr._sparse.densify_guard import check_fits_in_memory
 from cellxr._sparse.fill import Fill, common_classes
 from cellxr._sparse.matrix import NUMERIC_KINDS, Matrix, NeedsDense, storage_dtype
-from cellxr._sparse.memory import check_fits_in_memory
 
 
 def concatenate(arrays: Sequence[Any], /, axis: int | None = 0) -> Matrix:

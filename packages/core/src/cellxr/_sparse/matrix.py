@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cellxr._sparse.densify_guard import check_fits_in_memory
 from cellxr._sparse.fill import Fill
-from cellxr._sparse.memory import check_fits_in_memory
 
 NUMERIC_KINDS = "biufc"
 # Temporaries of this many entries stay in the processor's cache.

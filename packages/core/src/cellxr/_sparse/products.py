@@ -9,6 +9,7 @@ from numpy.lib.array_utils import normalize_axis_index
 
 from cellxr._base.threads import parallel_map
 from cellxr._sparse import elementwise
+from cellxr._sparse.densify_guard import check_fits_in_memory
 from cellxr._sparse.fill import Fill
 from cellxr._sparse.matrix import (
     NUMERIC_KINDS,
@@ -20,7 +21,6 @@ from cellxr._sparse.matrix import (
     fill_reader,
     storage_dtype,
 )
-from cellxr._sparse.memory import check_fits_in_memory
 from cellxr._sparse.reductions import Reduction
 
 

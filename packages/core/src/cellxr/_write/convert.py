@@ -13,8 +13,8 @@ import xarray as xr
 
 from cellxr._base.errors import CellxrError, UsageError
 from cellxr._base.report import Report, collecting, warn
-from cellxr._compute.export import content_of
-from cellxr._registry.handle import Origin
+from cellxr._export.content import content_of
+from cellxr._registry.handle import OpenedSource
 from cellxr._registry.writer import Layout
 from cellxr._write import choice, sources
 from cellxr._write.output import StagedOutput
@@ -64,12 +64,12 @@ def convert(
     named = None if to is None else choice.writer_named(to)
     report = Conversion("")
     with _opened(source, storage_options, open_keywords, report) as dataset:
-        origins = sources.origins_of(dataset)
+        opened_sources = sources.sources_of(dataset)
 
         def options_for(protocol: str) -> Mapping[str, Any]:
             if target_options is not None:
                 return target_options
-            return _default_options(protocol, origins, storage_options, dataset is source)
+            return _default_options(protocol, opened_sources, storage_options, dataset is source)
 
         place = choice.target_at(target, options_for)
         has_slash = isinstance(target, str) and target.endswith(("/", os.sep))
@@ -83,7 +83,7 @@ def convert(
             raise
         compression = writer.compressions[0] if compression == "auto" else compression or "none"
         choice.check_settings(writer, layout, compression)
-        sources.check_apart(origins, place, writer)
+        sources.refuse_overlap(opened_sources, place, writer)
         place.check_replaceable(writer, overwrite)
         report.source, report.format = place.label, writer.name
         with place.staging() as folder:
@@ -125,10 +125,13 @@ def _opened(
 
 
 def _default_options(
-    protocol: str, origins: list[Origin], given: Mapping[str, Any] | None, is_open: bool
+    protocol: str,
+    opened_sources: list[OpenedSource],
+    given: Mapping[str, Any] | None,
+    is_open: bool,
 ) -> Mapping[str, Any]:
     """One service's credentials never go to another."""
-    inherited = sources.options_for(protocol, origins)
+    inherited = sources.options_for(protocol, opened_sources)
     if given is not None and (is_open or inherited is None):
         return given  # the source has no use for them
     return inherited or {}

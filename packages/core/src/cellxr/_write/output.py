@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from cellxr._array.array import Array, Values
+from cellxr._array.blocks import Sparsified, map_blocks
+from cellxr._array.runs import Runs, everything, replaced
 from cellxr._base.report import Report
 from cellxr._base.threads import block_bytes
-from cellxr._container.array import Array, Values
-from cellxr._container.runs import Runs, everything, replaced
-from cellxr._container.streaming import Sparsified, map_blocks
 from cellxr._registry.writer import Layout
 from cellxr._write.transposition import transposed_blocks
 

@@ -19,7 +19,7 @@ import xarray as xr
 from fsspec.implementations.local import LocalFileSystem
 
 from cellxr._base.errors import UsageError
-from cellxr._registry.handle import Origin
+from cellxr._registry.handle import OpenedSource
 from cellxr._registry.writer import Writer
 from cellxr._source.file import File
 from cellxr._source.folder import Folder
@@ -36,20 +36,20 @@ class _Address(NamedTuple):
 
 
 class _OriginFinder(pickle.Pickler):
-    """Pickling reaches every origin, also in a dask graph. Values are passed over."""
+    """Pickling reaches every opened, also in a dask graph. Values are passed over."""
 
     def __init__(self) -> None:
         super().__init__(io.BytesIO())
-        self.found: dict[str, Origin] = {}
+        self.found: dict[str, OpenedSource] = {}
 
     def persistent_id(self, item: Any) -> int | None:
-        if isinstance(item, Origin):
+        if isinstance(item, OpenedSource):
             self.found[item.token] = item
-        opaque = Origin | np.ndarray | pd.Index | FunctionType | type
+        opaque = OpenedSource | np.ndarray | pd.Index | FunctionType | type
         return 0 if isinstance(item, opaque) else None
 
 
-def origins_of(dataset: xr.Dataset) -> list[Origin]:
+def sources_of(dataset: xr.Dataset) -> list[OpenedSource]:
     finder = _OriginFinder()
     for part in (dataset.encoding.get("cellxr"), *dataset.variables.values()):
         with suppress(Exception):  # what cannot be pickled is not of our making
@@ -57,23 +57,23 @@ def origins_of(dataset: xr.Dataset) -> list[Origin]:
     return list(finder.found.values())
 
 
-def check_apart(origins: list[Origin], target: Target, writer: Writer) -> None:
+def refuse_overlap(opened_sources: list[OpenedSource], target: Target, writer: Writer) -> None:
     """Raise if writing `target` would replace, remove or add to a source."""
-    for origin in origins:
-        if (relation := _relation(origin, target, writer)) is not None:
-            problem = f"{relation} the source ({origin.label})"
+    for opened in opened_sources:
+        if (relation := _relation(opened, target, writer)) is not None:
+            problem = f"{relation} the source ({opened.label})"
             raise UsageError(problem, file=target.label, remedy="Choose another target.")
 
 
-def _relation(origin: Origin, target: Target, writer: Writer) -> str | None:
-    if (location := origin.location) is None:
+def _relation(opened: OpenedSource, target: Target, writer: Writer) -> str | None:
+    if (location := opened.location) is None:
         return None
     place = location.place
     for source in _addresses(place):
         if _holds(target, source):
             is_same = _lies_in(target, source)
             return "is" if is_same else "holds"
-    if any(_holds(target, address) for address in _companions(origin)):
+    if any(_holds(target, address) for address in _companions(opened)):
         return "is part of"
     # Formats of several files find the others by listing their folder.
     may_be_input = not target.name.lower().endswith(writer.suffixes) and target.kind() == "file"
@@ -89,7 +89,7 @@ def _relation(origin: Origin, target: Target, writer: Writer) -> str | None:
             return "is"
         # A folder of loose files may gain one. A store may not.
         is_inside = any(_lies_in(target, address) for address in inner)
-        if is_inside and (may_be_input or _is_store(origin.source.folder)):
+        if is_inside and (may_be_input or _is_store(opened.source.folder)):
             return "lies inside"
     return None
 
@@ -98,14 +98,14 @@ def _is_store(folder: Folder | None) -> bool:
     return folder is None or any(folder.find(name) is not None for name in _STORE_MARKERS)
 
 
-def _companions(origin: Origin) -> Iterator[_Address]:
+def _companions(opened: OpenedSource) -> Iterator[_Address]:
     """The files that the format looked up, and those that the user's keywords name."""
-    assert origin.location is not None
-    for folder in (origin.location.place, origin.location.parent):
+    assert opened.location is not None
+    for folder in (opened.location.place, opened.location.parent):
         if isinstance(folder, Folder):
             for file in list(folder._witnesses.values()):
                 yield from _addresses(file)
-    for option in origin.options.values():
+    for option in opened.options.values():
         for value in option.values() if isinstance(option, dict) else [option]:
             if isinstance(value, str | os.PathLike) and os.path.lexists(value):
                 yield _Address(False, os.fspath(value))
@@ -156,7 +156,7 @@ def input_names(dataset: xr.Dataset) -> list[str]:
     """The names of the files that the dataset was read from, or among which it was found."""
     if (handle := dataset.encoding.get("cellxr")) is None:
         return []
-    source = handle.origin.source
+    source = handle.opened.source
     if source.folder is None:
         return [source.name]
     listing, group = source.folder.list(), handle.path[0]
@@ -164,9 +164,9 @@ def input_names(dataset: xr.Dataset) -> list[str]:
     return [name for name in names if name.startswith((f"{group}_", f"{group}."))] or names
 
 
-def options_for(protocol: str, origins: list[Origin]) -> dict[str, Any] | None:
+def options_for(protocol: str, opened_sources: list[OpenedSource]) -> dict[str, Any] | None:
     """The storage options of a source with this protocol: {} if only others are remote."""
-    places = [origin.location.place for origin in origins if origin.location is not None]
+    places = [opened.location.place for opened in opened_sources if opened.location is not None]
     services = [p._service for p in places if isinstance(p, RemoteFile | RemoteFolder)]
     same = [service for service in services if service.protocol == protocol]
     return dict(same[0]._options) if same else {} if services else None

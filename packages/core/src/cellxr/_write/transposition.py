@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from cellxr._array.array import Array
+from cellxr._array.blocks import map_blocks
+from cellxr._array.runs import everything
 from cellxr._base.progress import tracking
 from cellxr._base.threads import block_bytes, prefetched
-from cellxr._container.array import Array
-from cellxr._container.runs import everything
-from cellxr._container.streaming import map_blocks
 
 MAX_BUCKETS = 256
 #: Entries, and the number of the bucket that they belong in.
@@ -38,7 +38,7 @@ class _Bucket:
 
 def transposed_blocks(matrix: Array, scratch: Path) -> Iterator[Any]:
     """Slices of a sparse matrix along the axis that is not its `scan_axis`."""
-    stored_blocks = len(matrix._block_edges(everything(matrix.shape), block_bytes())) - 1
+    stored_blocks = len(matrix.block_edges(everything(matrix.shape), block_bytes())) - 1
     if stored_blocks < 2:
         yield matrix.load().asformat("csr" if matrix.scan_axis else "csc")
         return

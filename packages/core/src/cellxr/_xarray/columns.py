@@ -18,9 +18,9 @@ import xarray as xr
 from xarray.core import indexing
 from xarray.core.extension_array import PandasExtensionArray
 
+from cellxr._array.values import join
 from cellxr._base.errors import printable
 from cellxr._base.threads import concurrently
-from cellxr._container.values import join
 from cellxr._xarray.printing import safe_to_print
 
 #: Broadcast to more values than this, a column goes to dask instead of filling memory.

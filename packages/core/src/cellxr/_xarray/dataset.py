@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from cellxr._array.array import Array
 from cellxr._base.errors import UsageError
-from cellxr._container.array import Array
 from cellxr._model.names import printable_attrs
-from cellxr._model.variables import Variable, lay_out
-from cellxr._registry.handle import Handle
+from cellxr._model.variables import Variable, plan_dataset
+from cellxr._registry.handle import DatasetHandle
 from cellxr._xarray.columns import ColumnVariable, LazyColumn
 from cellxr._xarray.lazy import Element, LazyArray, shown_dtype
 from cellxr._xarray.operands import SparseVariable
@@ -41,35 +41,35 @@ class Presentation:
         object.__setattr__(self, "drop_variables", dropped)
 
 
-def build_dataset(handle: Handle, presentation: Presentation) -> xr.Dataset:
+def build_dataset(handle: DatasetHandle, presentation: Presentation) -> xr.Dataset:
     dropped, elements = set(presentation.drop_variables or ()), handle.elements
-    layout = lay_out(elements, presentation.gene_index, presentation.sparse, dropped)
+    plan = plan_dataset(elements, presentation.gene_index, presentation.sparse, dropped)
     coords: dict[Any, xr.Variable] = {}
     indexes = {
         dim: PandasIndex(labels.rename(dim), dim, coord_dtype=np.dtype(object), fastpath=True)
-        for dim, labels in layout.indexes.items()
+        for dim, labels in plan.indexes.items()
         if dim not in dropped
     }
     for dim, index in indexes.items():
         coords |= index.create_variables()
-        if (name := layout.index_names.get(dim)) is not None:
+        if (name := plan.index_names.get(dim)) is not None:
             coords[dim].encoding["stored_name"] = name
     variables = {
         name: _variable(variable, handle, presentation.sparse)
-        for name, variable in layout.variables.items()
+        for name, variable in plan.variables.items()
     }
     attrs = printable_attrs(elements.mapping("attrs"), handle.label)
     dataset = xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)
     dataset.encoding = {
         "source": handle.label,
-        "format": handle.origin.format.name,
+        "format": handle.opened.format.name,
         "cellxr": handle,
     }
     dataset.set_close(handle.close)
     return dataset
 
 
-def _variable(variable: Variable, handle: Handle, sparse: bool | None) -> xr.Variable:
+def _variable(variable: Variable, handle: DatasetHandle, sparse: bool | None) -> xr.Variable:
     array, encoding = variable.values, dict(variable.encoding)
     if not isinstance(array, Array) or variable.address is None:
         return ColumnVariable(variable.dims, LazyColumn([array], array.dtype), None, encoding, True)

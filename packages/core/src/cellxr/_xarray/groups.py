@@ -11,7 +11,7 @@ from cellxr._base.report import skipping
 from cellxr._model.names import claim, claim_printable
 from cellxr._model.unstructured import load_uns
 from cellxr._registry.catalog import Catalog, GroupError, descend
-from cellxr._registry.handle import Handle
+from cellxr._registry.handle import DatasetHandle
 from cellxr._xarray.dataset import Presentation, build_dataset
 from cellxr._xarray.unstructured import node_name, uns_groups
 
@@ -49,7 +49,7 @@ def open_all(
     return groups
 
 
-def _fitted(presentation: Presentation, handle: Handle) -> Presentation:
+def _fitted(presentation: Presentation, handle: DatasetHandle) -> Presentation:
     """`raw` need not have the column that indexes the main dataset."""
     has_column = presentation.gene_index in handle.elements.mapping("var")
     is_top = len(handle.path) == 1
@@ -57,7 +57,7 @@ def _fitted(presentation: Presentation, handle: Handle) -> Presentation:
 
 
 def _dataset_and_uns(
-    path: str, handle: Handle, presentation: Presentation
+    path: str, handle: DatasetHandle, presentation: Presentation
 ) -> dict[str, xr.Dataset]:
     groups = {path: build_dataset(handle, presentation)}
     if uns := load_uns(handle.elements):
@@ -65,7 +65,7 @@ def _dataset_and_uns(
     return groups
 
 
-def _uns_below(handle: Handle, path: str) -> dict[str, xr.Dataset]:
+def _uns_below(handle: DatasetHandle, path: str) -> dict[str, xr.Dataset]:
     groups = uns_groups(load_uns(handle.elements), "uns", handle.label)
     top = posixpath.join("uns", path).rstrip("/")
     if top not in groups:

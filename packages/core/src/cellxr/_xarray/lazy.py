@@ -10,12 +10,12 @@ import pandas as pd
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from cellxr._array.array import Array, Values
+from cellxr._array.values import is_sparse
+from cellxr._array.views import Positions, Selected, in_bounds, narrowed
 from cellxr._base.errors import ChangedError
-from cellxr._container.array import Array, Values
-from cellxr._container.values import is_sparse
-from cellxr._container.views import Positions, Selected, in_bounds, narrowed
 from cellxr._model.variables import Address
-from cellxr._registry.handle import Handle
+from cellxr._registry.handle import DatasetHandle
 from cellxr._xarray.columns import LazyColumn, held
 
 #: Scattered points of a dense array are read this many at a time, each batch as a rectangle.
@@ -26,7 +26,7 @@ POINTS_PER_BATCH = 2048
 class Element:
     """One stored array. It pickles without data."""
 
-    handle: Handle
+    handle: DatasetHandle
     address: Address
     sparse: bool | None
     shape: tuple[int, ...]

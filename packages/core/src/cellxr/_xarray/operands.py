@@ -28,7 +28,7 @@ class _Operand:
         return super().get_duck_array()  # type: ignore[misc]
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        from cellxr._sparse.arguments import replace  # imports scipy
+        from cellxr._sparse.operands import replace  # imports scipy
 
         if func in (np.ndim, np.shape):
             return getattr(self, func.__name__)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cellxr._array.values import is_sparse
 from cellxr._base.errors import printable
-from cellxr._container.values import is_sparse
 from cellxr._model.names import claim, printable_attrs, respelled
 from cellxr._xarray.columns import ColumnVariable
 

@@ -83,7 +83,7 @@ def check_same_variables(found: xr.Dataset, expected: xr.Dataset, situation: str
 def as_in_another_process(dataset: xr.Dataset) -> xr.Dataset:
     """Pickle and unpickle, denying the copy the open source that it would share in one process."""
     data = pickle.dumps(dataset)
-    del handle._alive[dataset.encoding["cellxr"].origin.token]
+    del handle._alive[dataset.encoding["cellxr"].opened.token]
     return pickle.loads(data)
 
 

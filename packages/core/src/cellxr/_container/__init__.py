@@ -1,1 +1,0 @@
-"""Lazy arrays over flat binary, HDF5 and Zarr."""

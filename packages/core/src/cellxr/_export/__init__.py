@@ -1,0 +1,1 @@
+"""From a Dataset to what other tools take."""

@@ -1,0 +1,109 @@
+"""Attributes, from an object's header or from its heap. Values are decoded when asked for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from cellxr._base.errors import blaming
+from cellxr._storage.hdf5.btree2 import BTree2
+from cellxr._storage.hdf5.datatype_message import parse_datatype
+from cellxr._storage.hdf5.datatypes import as_table
+from cellxr._storage.hdf5.fractal_heap import FractalHeap
+from cellxr._storage.hdf5.header import SHARED, Header, Kind, Message, open_message
+from cellxr._storage.hdf5.messages import parse_dataspace
+from cellxr._storage.hdf5.place import Place
+from cellxr._storage.hdf5.storage import Cursor, damaged, decode_name, padded
+
+_ATTRIBUTE_NAME_RECORDS = 8
+
+
+class _Attribute(NamedTuple):
+    creation_order: int
+    name: bytes
+    datatype: Message
+    dataspace: Message
+    data: bytes
+
+
+class Attributes(Mapping[str, Any]):
+    """Scalars come as NumPy scalars or `str`, and an attribute with no dataspace as `None`."""
+
+    def __init__(self, place: Place) -> None:
+        self._place = place
+
+    def _stored(self) -> dict[str, _Attribute]:
+        place = self._place
+        with place.blamed():
+            key = "attributes", place.address
+            return place.storage.objects.get(key, lambda: _read_attributes(place.header))
+
+    def __getitem__(self, name: str) -> Any:
+        attribute, storage = self._stored()[name], self._place.storage
+        with blaming(self._place.label, f"{self._place.name or '/'} (attribute {name})"):
+            space = parse_dataspace(storage, open_message(storage, attribute.dataspace))
+            if space.is_null:
+                return None
+            datatype = parse_datatype(storage, open_message(storage, attribute.datatype))
+            cursor = Cursor(storage, attribute.data, "attribute message")
+            table = as_table(cursor.take(math.prod(space.shape) * datatype.size), datatype.size)
+            return datatype.decode(table, self._place).reshape(space.shape + datatype.shape)[()]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._stored()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._stored())
+
+    def __len__(self) -> int:
+        return len(self._stored())
+
+    def __repr__(self) -> str:
+        return f"<Attributes of {self._place.name or '/'!r}>"
+
+
+def _read_attributes(header: Header) -> dict[str, _Attribute]:
+    messages = header.all(Kind.ATTRIBUTE) + _dense_messages(header)
+    attributes = [
+        _parse(open_message(header.storage, m), m.creation_order * header.tracks_attribute_order)
+        for m in messages
+    ]
+    by_name = {decode_name(attribute.name): attribute for attribute in sorted(attributes)}
+    if len(by_name) < len(attributes):
+        raise damaged("object header", "an attribute's name is repeated")
+    return by_name
+
+
+def _dense_messages(header: Header) -> list[Message]:
+    if (info := header.find(Kind.ATTRIBUTE_INFO)) is None:
+        return []
+    info.version(0)
+    info.take(2 * (info.uint(1) & 0x01))
+    if (heap := info.optional_address()) is None:
+        return []
+    records = BTree2(header.storage, info.address(), _ATTRIBUTE_NAME_RECORDS).records()
+    own = [record[:8] for record in records if not record[8] & SHARED]
+    bodies = dict(zip(own, FractalHeap.at(header.storage, heap).objects(own), strict=True))
+    messages = []
+    for record in records:
+        heap_id, flags, order = record[:8], record[8], int.from_bytes(record[9:13], "little")
+        # A shared attribute is given the form that it has in a header.
+        body = b"\x03\x01" + heap_id if flags & SHARED else bodies[heap_id]
+        messages.append(Message(Kind.ATTRIBUTE, flags, order, body))
+    return messages
+
+
+def _parse(cursor: Cursor, creation_order: int) -> _Attribute:
+    version, flags = cursor.version(1, 2, 3), cursor.uint(1)
+    sizes = [cursor.uint(2) for _ in range(3)]
+    _character_set = cursor.take(1 if version == 3 else 0)
+    alignment, flags = (8, 0) if version == 1 else (1, flags)
+    name, datatype, dataspace = [cursor.take(padded(size, alignment))[:size] for size in sizes]
+    return _Attribute(
+        creation_order,
+        name.partition(b"\0")[0],
+        Message(Kind.DATATYPE, SHARED if flags & 0x01 else 0, 0, datatype),
+        Message(Kind.DATASPACE, SHARED if flags & 0x02 else 0, 0, dataspace),
+        cursor.take(cursor.remaining),
+    )

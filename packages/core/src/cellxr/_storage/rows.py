@@ -1,0 +1,101 @@
+"""Delimited text of any size, a row at a time."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+from collections.abc import Iterator
+from itertools import chain, islice
+
+from cellxr._base.errors import FormatError, UsageError
+from cellxr._source.file import File
+from cellxr._source.signs import refuse_impostor
+from cellxr._storage.text import _SAMPLE, _SEPARATOR_HINT, _encoding_of, _separator_of
+
+#: Ten million barcodes fit in one line.
+MAX_LINE_LENGTH = 1 << 28
+
+# Bytes that cannot be decoded become NUL, so that the line at fault can be named.
+codecs.register_error("cellxr-nul", lambda error: ("\0", error.end))  # type: ignore[attr-defined]
+
+
+def stream_rows(
+    file: File, separator: str | None = None, encoding: str | None = None
+) -> Iterator[tuple[int, list[str]]]:
+    """The line number and fields of each row, as `read_rows` finds them, in bounded memory.
+
+    Rows with nothing in them are left out, and bare spaces separate if nothing else does and the
+    lines agree on two or more. `encoding` names a code page, such as "cp1252".
+    """
+    if separator is not None and len(separator) != 1:
+        raise UsageError(f"the separator must be one character, not {separator!r}")
+    lines = _lines(file.decompressed(), encoding)
+    first = list(islice(lines, 4))
+    if first and (hint := _SEPARATOR_HINT.match(f"{first[0][1]}\n")):
+        separator, first = separator or hint[1], first[1:]
+    length = sum(len(line) for _, line in first)
+    while length < _SAMPLE and (following := next(lines, None)):
+        first.append(following)
+        length += len(following[1]) + 1
+    separator = separator or _separator_of_lines([line for _, line in first])
+    lines = chain(first, lines)
+    for number, line in lines:
+        try:
+            fields = _quoted(line, lines, separator) if '"' in line else line.split(separator)
+        except csv.Error as error:
+            raise FormatError(
+                f"line {number:,} has a quote out of place ({error})",
+                file=file.label,
+                remedy="Close the quote, or put the whole field in quotes and double those inside.",
+            ) from None
+        if any(map(str.strip, fields)):
+            yield number, fields
+
+
+def _separator_of_lines(lines: list[str]) -> str:
+    separator = _separator_of("\n".join(lines))
+    spaces = {line.count(" ") for line in lines[1:] if line}
+    is_spaced = len(spaces) == 1 and min(spaces) > 1  # as R writes with quote=FALSE
+    return " " if is_spaced and not any(separator in line for line in lines) else separator
+
+
+def _quoted(line: str, rest: Iterator[tuple[int, str]], separator: str) -> list[str]:
+    """A field in quotes may go on over the next lines."""
+    lines = (f"{text}\n" for _, text in chain([(0, line)], rest))
+    return next(csv.reader(lines, delimiter=separator, strict=True, skipinitialspace=True))
+
+
+def _lines(file: File, encoding: str | None) -> Iterator[tuple[int, str]]:
+    if head := file.head(512):
+        refuse_impostor(file)
+    encoding = encoding or _encoding_of(head)
+    try:
+        b" ".decode(encoding, "ignore")
+    except LookupError:
+        raise UsageError(f"there is no text encoding {encoding!r}") from None
+    decoder = io.IncrementalNewlineDecoder(
+        codecs.getincrementaldecoder(encoding)("cellxr-nul"), translate=True
+    )
+
+    def checked(number: int, line: str) -> tuple[int, str]:
+        if (position := line.find("\0")) >= 0:
+            near = line[max(0, position - 12) : position + 12].replace("\0", "?")
+            raise FormatError(
+                f"line {number:,} is not {encoding.upper()} text (near {near!r})",
+                file=file.label,
+                remedy='Save it as UTF-8, or name its encoding, as in encoding="cp1252".',
+            )
+        return number, line.lstrip("\ufeff") if number == 1 else line
+
+    number, pending = 1, ""
+    for piece in file.stream():
+        *complete, pending = (pending + decoder.decode(bytes(piece))).split("\n")
+        for line in complete:
+            yield checked(number, line)
+            number += 1
+        if len(checked(number, pending)[1]) > MAX_LINE_LENGTH:
+            problem = f"line {number:,} is longer than {MAX_LINE_LENGTH:,} characters"
+            raise FormatError(problem, file=file.label)
+    last = pending + decoder.decode(b"", final=True)
+    yield checked(number, last.removesuffix("\x1a").removesuffix("\n"))
