@@ -94,7 +94,7 @@ class ChunkedArray(Array):
         """One chunk's bytes in C order, or its values as an array. Runs on a decoding thread."""
 
     def _decode_into(self, data: memoryview, flags: int, target: memoryview) -> bool:
-        """Decode a whole chunk into `target`, if there is a way. Faults are left to `_decode`."""
+        """Decode a whole chunk into `target`, if possible. `_decode` reports errors."""
         return False
 
     def _requests_for_parts(self, job: Job) -> Iterator[Request] | None:
@@ -132,13 +132,13 @@ class ChunkedArray(Array):
 
     def _requests_for_chunks(self, job: Job) -> Iterator[Request]:
         files, file_numbers, offsets, sizes, _ = job.locations
-        place = self._placer(job)
+        on_chunk = self._chunk_handler(job)
         for number in np.flatnonzero(sizes == WHOLE_FILE).tolist():
             yield Request(
                 files[file_numbers[number]],
                 0,
                 self._largest_stored_chunk() + 1,
-                partial(place, number),
+                partial(on_chunk, number),
                 exact=False,
                 on_missing=partial(job.absent.append, number),
                 weight=self._chunk_bytes,
@@ -149,19 +149,19 @@ class ChunkedArray(Array):
                 files[file_number],
                 offsets[numbers],
                 sizes[numbers],
-                lambda index, data, chosen=chosen: place(chosen[index], data),  # type: ignore[misc]
+                lambda index, data, chosen=chosen: on_chunk(chosen[index], data),  # type: ignore[misc]
             )
 
     def _largest_stored_chunk(self) -> int:
         return MAX_CHUNK_BYTES if self._stored.hasobject else 2 * self._chunk_bytes + 4096
 
-    def _placer(self, job: Job) -> Callable[[int, memoryview], None]:
+    def _chunk_handler(self, job: Job) -> Callable[[int, memoryview], None]:
         flags, copy = job.locations.flags.tolist(), job.grid.copier(job.out)
         decode, stored, chunks, size = self._decode, self._stored, self.chunks, self._chunk_bytes
         starts = job.grid.whole_starts(stored.itemsize) if not stored.hasobject else None
         out = as_bytes(job.out).data if starts else memoryview(b"")
 
-        def place(number: int, data: memoryview) -> None:
+        def on_chunk(number: int, data: memoryview) -> None:
             start = starts[number] if starts else -1
             if start >= 0 and self._decode_into(data, flags[number], out[start : start + size]):
                 return
@@ -183,7 +183,7 @@ class ChunkedArray(Array):
                 raise
             copy(number, values.reshape(chunks))
 
-        return place
+        return on_chunk
 
     def _requests_for_raw(self, job: Job, pieces: Pieces) -> Iterator[Request]:
         files, file_numbers, offsets, sizes, _ = job.locations

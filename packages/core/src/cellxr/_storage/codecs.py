@@ -55,7 +55,7 @@ def unshuffle(data: Buffer, itemsize: int) -> Buffer:
 def decode_blosc(data: Buffer, limit: int) -> Buffer:
     from numcodecs import blosc
 
-    # Blosc believes its header, and would read past the end of a shorter buffer.
+    # Blosc trusts its header, and would read past the end of a shorter buffer.
     if len(data) < BLOSC_HEADER.size:
         raise damaged("Blosc")
     *_, decoded, _, stored = BLOSC_HEADER.unpack_from(data)

@@ -11,9 +11,9 @@ from itertools import chain, islice
 from cellxr._base.errors import FormatError, UsageError
 from cellxr._source.file import File
 from cellxr._source.signs import refuse_impostor
-from cellxr._storage.text import _SAMPLE, _SEPARATOR_HINT, _encoding_of, _separator_of
+from cellxr._storage.text import SAMPLE_LENGTH, SEPARATOR_HINT, detect_encoding, detect_separator
 
-#: Ten million barcodes fit in one line.
+#: Long enough for a header line of ten million barcodes.
 MAX_LINE_LENGTH = 1 << 28
 
 # Bytes that cannot be decoded become NUL, so that the line at fault can be named.
@@ -32,10 +32,10 @@ def stream_rows(
         raise UsageError(f"the separator must be one character, not {separator!r}")
     lines = _lines(file.decompressed(), encoding)
     first = list(islice(lines, 4))
-    if first and (hint := _SEPARATOR_HINT.match(f"{first[0][1]}\n")):
+    if first and (hint := SEPARATOR_HINT.match(f"{first[0][1]}\n")):
         separator, first = separator or hint[1], first[1:]
     length = sum(len(line) for _, line in first)
-    while length < _SAMPLE and (following := next(lines, None)):
+    while length < SAMPLE_LENGTH and (following := next(lines, None)):
         first.append(following)
         length += len(following[1]) + 1
     separator = separator or _separator_of_lines([line for _, line in first])
@@ -54,7 +54,7 @@ def stream_rows(
 
 
 def _separator_of_lines(lines: list[str]) -> str:
-    separator = _separator_of("\n".join(lines))
+    separator = detect_separator("\n".join(lines))
     spaces = {line.count(" ") for line in lines[1:] if line}
     is_spaced = len(spaces) == 1 and min(spaces) > 1  # as R writes with quote=FALSE
     return " " if is_spaced and not any(separator in line for line in lines) else separator
@@ -69,7 +69,7 @@ def _quoted(line: str, rest: Iterator[tuple[int, str]], separator: str) -> list[
 def _lines(file: File, encoding: str | None) -> Iterator[tuple[int, str]]:
     if head := file.head(512):
         refuse_impostor(file)
-    encoding = encoding or _encoding_of(head)
+    encoding = encoding or detect_encoding(head)
     try:
         b" ".decode(encoding, "ignore")
     except LookupError:

@@ -18,9 +18,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
-_SAMPLE = 1 << 16
+SAMPLE_LENGTH = 1 << 16
 _QUOTED = re.compile(r'"[^"]*"')
-_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\n')
+SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\n')
 
 
 def read_text(file: File) -> str:
@@ -32,7 +32,7 @@ def read_text(file: File) -> str:
     data = file.decompressed().read_all()
     if data:
         refuse_impostor(File.from_bytes(data, file.label))
-    encoding = _encoding_of(bytes(data[:512]))
+    encoding = detect_encoding(bytes(data[:512]))
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -49,7 +49,7 @@ def read_text(file: File) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def _encoding_of(head: bytes) -> str:
+def detect_encoding(head: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -68,9 +68,9 @@ def read_rows(file: File, separator: str | None = None) -> list[tuple[str, ...]]
     one, else a comma, a semicolon or (between quoted fields) a space if the lines agree on it.
     """
     text = read_text(file)
-    if hint := _SEPARATOR_HINT.match(text):  # Excel's
+    if hint := SEPARATOR_HINT.match(text):  # Excel's "sep=;" line
         separator, text = separator or hint[1], text[hint.end() :]
-    separator = separator or _separator_of(text[:_SAMPLE])
+    separator = separator or detect_separator(text[:SAMPLE_LENGTH])
     rows: list[tuple[str, ...]]
     if '"' in text:
         rows = _quoted_rows(text, separator, file.label)
@@ -83,12 +83,12 @@ def read_rows(file: File, separator: str | None = None) -> list[tuple[str, ...]]
     return rows
 
 
-def _separator_of(sample: str) -> str:
+def detect_separator(sample: str) -> str:
     bare = _QUOTED.sub('"', sample)
     if "\t" in bare:
         return "\t"
     lines = [line for line in bare.split("\n")[:100] if line.strip()]
-    if len(sample) == _SAMPLE:
+    if len(sample) == SAMPLE_LENGTH:
         lines = lines[:-1] or lines  # the last may be cut
     lines = lines[1:] or lines  # R's header has one field fewer
     # Semicolons first: they are what separates fields that hold decimal commas.

@@ -209,7 +209,7 @@ def test_one_parse_is_shared_and_safe_in_threads(create, path):
         list(pool.map(lambda _: assert_same_node(open_hdf5(file), theirs), range(4)))
 
 
-def test_ordinary_files_need_neither_h5py_nor_numba(path):
+def test_ordinary_files_import_no_heavy_library(path):
     with h5py.File(path, "w") as file:
         write_sample(file)
     script = f"""
@@ -218,6 +218,6 @@ from cellxr._storage.hdf5 import open_hdf5
 from cellxr._source.local import LocalFile
 root = open_hdf5(LocalFile({str(path)!r}))
 root["gzip"].load(), root["labels"].load()
-assert not {{"h5py", "numba"}} & set(sys.modules)
+assert not {{"h5py", "numba", "numcodecs"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

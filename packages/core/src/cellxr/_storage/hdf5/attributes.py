@@ -13,7 +13,7 @@ from cellxr._storage.hdf5.datatypes import as_table
 from cellxr._storage.hdf5.fractal_heap import FractalHeap
 from cellxr._storage.hdf5.header import SHARED, Header, Kind, Message, open_message
 from cellxr._storage.hdf5.messages import parse_dataspace
-from cellxr._storage.hdf5.place import Place
+from cellxr._storage.hdf5.objects import Hdf5Object
 from cellxr._storage.hdf5.storage import Cursor, damaged, decode_name, padded
 
 _ATTRIBUTE_NAME_RECORDS = 8
@@ -30,25 +30,25 @@ class _Attribute(NamedTuple):
 class Attributes(Mapping[str, Any]):
     """Scalars come as NumPy scalars or `str`, and an attribute with no dataspace as `None`."""
 
-    def __init__(self, place: Place) -> None:
-        self._place = place
+    def __init__(self, obj: Hdf5Object) -> None:
+        self._object = obj
 
     def _stored(self) -> dict[str, _Attribute]:
-        place = self._place
-        with place.blamed():
-            key = "attributes", place.address
-            return place.storage.objects.get(key, lambda: _read_attributes(place.header))
+        obj = self._object
+        with obj.blamed():
+            key = "attributes", obj.address
+            return obj.storage.objects.get(key, lambda: _read_attributes(obj.header))
 
     def __getitem__(self, name: str) -> Any:
-        attribute, storage = self._stored()[name], self._place.storage
-        with blaming(self._place.label, f"{self._place.name or '/'} (attribute {name})"):
+        attribute, storage = self._stored()[name], self._object.storage
+        with blaming(self._object.label, f"{self._object.name or '/'} (attribute {name})"):
             space = parse_dataspace(storage, open_message(storage, attribute.dataspace))
             if space.is_null:
                 return None
             datatype = parse_datatype(storage, open_message(storage, attribute.datatype))
             cursor = Cursor(storage, attribute.data, "attribute message")
             table = as_table(cursor.take(math.prod(space.shape) * datatype.size), datatype.size)
-            return datatype.decode(table, self._place).reshape(space.shape + datatype.shape)[()]
+            return datatype.decode(table, self._object).reshape(space.shape + datatype.shape)[()]
 
     def __contains__(self, name: object) -> bool:
         return name in self._stored()
@@ -60,7 +60,7 @@ class Attributes(Mapping[str, Any]):
         return len(self._stored())
 
     def __repr__(self) -> str:
-        return f"<Attributes of {self._place.name or '/'!r}>"
+        return f"<Attributes of {self._object.name or '/'!r}>"
 
 
 def _read_attributes(header: Header) -> dict[str, _Attribute]:

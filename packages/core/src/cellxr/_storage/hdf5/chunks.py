@@ -13,8 +13,8 @@ from cellxr._storage.hdf5.btree2 import BTree2
 from cellxr._storage.hdf5.chunk_btree import ChunkBTree, sort_keys
 from cellxr._storage.hdf5.datatypes import as_table
 from cellxr._storage.hdf5.filters import DEFLATE, Pipeline
-from cellxr._storage.hdf5.messages import Dataspace, IndexType, Layout
-from cellxr._storage.hdf5.place import Place
+from cellxr._storage.hdf5.messages import Dataspace, IndexType, LayoutMessage
+from cellxr._storage.hdf5.objects import Hdf5Object
 from cellxr._storage.hdf5.storage import damaged, uints
 from cellxr._storage.libdeflate import inflate_into
 
@@ -27,19 +27,24 @@ _ALL_FILTERS_SKIPPED = 0xFFFFFFFF
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-class Chunks(ChunkedArray):
+class Hdf5Chunks(ChunkedArray):
     def __init__(
-        self, place: Place, space: Dataspace, layout: Layout, pipeline: Pipeline, fill: np.ndarray
+        self,
+        obj: Hdf5Object,
+        space: Dataspace,
+        layout: LayoutMessage,
+        pipeline: Pipeline,
+        fill: np.ndarray,
     ) -> None:
         super().__init__(
             space.shape,
             layout.chunks,
             fill.dtype,
             fill[()],
-            name=place.name,
+            name=obj.name,
             is_raw=not pipeline.filters,
         )
-        self._storage, self._layout, self._pipeline = place.storage, layout, pipeline
+        self._storage, self._layout, self._pipeline = obj.storage, layout, pipeline
         self._is_only_deflated = [step.id for step in pipeline.filters] == [DEFLATE]
         self._max_grid = [
             None if n is None else -(-n // c)

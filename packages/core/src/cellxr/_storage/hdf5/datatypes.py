@@ -16,7 +16,7 @@ NULL_TERMINATED, NULL_PADDED, SPACE_PADDED = range(3)
 
 
 class Owner(Protocol):
-    """The node whose values are being decoded."""
+    """The object whose values or attributes are being decoded."""
 
     storage: Storage
 

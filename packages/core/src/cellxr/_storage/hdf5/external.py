@@ -1,4 +1,4 @@
-"""Values kept in other files, which h5py reads for a user who trusts them."""
+"""Values wanted in other files, which h5py reads for a user who trusts them."""
 
 from __future__ import annotations
 
@@ -16,21 +16,21 @@ from cellxr._array.values import take
 from cellxr._base.allocation import allocate
 from cellxr._base.errors import FormatError
 from cellxr._storage.hdf5.datatypes import Datatype
-from cellxr._storage.hdf5.place import Place
+from cellxr._storage.hdf5.objects import Hdf5Object
 
 _EXTERNAL = "keeps its values in other files"
 _MISSING_REMEDY = "Put the file where it is expected."
-#: Unwanted items along an axis that are read to save a call.
+#: Gaps of fewer items than this are read too, which saves a call to h5py.
 _BRIDGED_ITEMS = 256
 
 
 class ExternalArray(Array):
-    """Unlike other sources of items, this one gives decoded values."""
+    """A virtual or external dataset. Its values come from h5py, and so are already decoded."""
 
-    def __init__(self, place: Place, shape: tuple[int, ...], datatype: Datatype) -> None:
-        place.path_for_external(_EXTERNAL)
+    def __init__(self, obj: Hdf5Object, shape: tuple[int, ...], datatype: Datatype) -> None:
+        obj.path_for_external(_EXTERNAL)
         self.shape, self.dtype = shape, datatype.dtype
-        self._place, self._type = place, datatype
+        self._object, self._type = obj, datatype
 
     def read(self, selection: Selection) -> np.ndarray:
         out = allocate(shape_of(selection) + self._type.shape, self.dtype)
@@ -44,12 +44,12 @@ class ExternalArray(Array):
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        path = self._place.path_for_external(_EXTERNAL)
+        path = self._object.path_for_external(_EXTERNAL)
         with _h5py().File(path, "r", locking=False) as root:
-            dataset = root[self._place.real_path]
+            dataset = root[self._object.real_path]
             _check_sources(dataset, path.parent)
             yield dataset
-        self._place.storage.file._check_unchanged()
+        self._object.storage.file._check_unchanged()
 
 
 def _h5py() -> Any:
@@ -66,8 +66,8 @@ def _spans(runs: Runs) -> list[tuple[slice, Any, slice]]:
     spans = []
     for first, last in zip(firsts, [*firsts[1:], len(runs.starts)], strict=True):
         start, stop, rank = int(runs.starts[first]), int(runs.stops[last - 1]), runs.offsets[first]
-        kept = Runs(runs.starts[first:last] - start, runs.stops[first:last] - start)
-        spans.append((slice(start, stop), kept.key(), slice(rank, rank + kept.size)))
+        wanted = Runs(runs.starts[first:last] - start, runs.stops[first:last] - start)
+        spans.append((slice(start, stop), wanted.key(), slice(rank, rank + wanted.size)))
     return spans
 
 

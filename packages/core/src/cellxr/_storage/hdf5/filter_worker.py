@@ -137,7 +137,7 @@ def serve(requests: BinaryIO, replies: BinaryIO) -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # it ends when its input does
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the worker ends when its input is closed
     channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # filters print their complaints
     serve(sys.stdin.buffer, channel)

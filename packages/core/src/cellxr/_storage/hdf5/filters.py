@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from cellxr._base.errors import FormatError
 from cellxr._source.file import Buffer
 from cellxr._storage import codecs
 from cellxr._storage.hdf5 import foreign_filters
-from cellxr._storage.hdf5.checksums import fletcher32
+from cellxr._storage.hdf5.checksums import FLETCHER_BYTES, fletcher32
 from cellxr._storage.hdf5.datatypes import Datatype
 from cellxr._storage.hdf5.header import Header, Kind
 from cellxr._storage.hdf5.storage import Cursor, UnsupportedError, decode_name
@@ -20,7 +18,6 @@ DEFLATE, SHUFFLE, FLETCHER32, SZIP, NBIT, SCALE_OFFSET = range(1, 7)
 LZF, BLOSC, ZSTD = 32000, 32001, 32015
 _FIRST_NAMED = 256
 _MAX_FILTERS = 32
-_CHECKSUM_BYTES = 4
 
 
 def _decode_lzf(data: Buffer, limit: int) -> Buffer:
@@ -54,7 +51,7 @@ class Pipeline:
             if not skipped >> position & 1:
                 steps.append((step, size))
                 if step.id != SHUFFLE:
-                    size += _CHECKSUM_BYTES if step.id == FLETCHER32 else size // 8 + 1024
+                    size += FLETCHER_BYTES if step.id == FLETCHER32 else size // 8 + 1024
         for step, limit in reversed(steps):
             if step.id == FLETCHER32:
                 data = _verified(data)
@@ -115,8 +112,8 @@ def _is_plausible(step: Filter, datatype: Datatype) -> bool:
 
 def _verified(data: Buffer) -> Buffer:
     view = memoryview(data)
-    body, stored = view[:-_CHECKSUM_BYTES], bytes(view[-_CHECKSUM_BYTES:])
-    checksum = fletcher32(np.frombuffer(body, np.uint8)).to_bytes(_CHECKSUM_BYTES, "little")
+    body, stored = view[:-FLETCHER_BYTES], bytes(view[-FLETCHER_BYTES:])
+    checksum = fletcher32(body)
     # Before version 1.6.3 the library swapped the bytes of each half.
     if stored not in (checksum, checksum[1::-1] + checksum[:1:-1]):
         raise FormatError("fails its Fletcher-32 checksum")

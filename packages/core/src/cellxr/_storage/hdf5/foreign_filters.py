@@ -42,7 +42,7 @@ class _Worker:
         return self._process.poll() is None
 
     def ask(self, number: int, values: tuple[int, ...], data: Buffer, limit: int) -> Buffer | int:
-        """The decoded chunk, or the outcome that stands for it."""
+        """The decoded chunk, or the code that says why there is none."""
         header = REQUEST.pack(number, len(values), len(data), limit)
         try:
             self._send(header + struct.pack(f"<{len(values)}I", *values) + data)
@@ -86,7 +86,7 @@ class _Pool:
             finally:
                 if is_sound:
                     self._idle.append(worker)
-                else:  # a filter that failed may have written anywhere
+                else:  # a filter that failed may have corrupted the worker's memory
                     worker.stop()
 
     def _take(self) -> _Worker:

@@ -177,7 +177,7 @@ def _object_heads(words: np.ndarray, bounds: np.ndarray, size_mask: int) -> np.n
 def _mark_alike(
     words: np.ndarray, is_head: np.ndarray, head: int, last: int, size_mask: int
 ) -> int:
-    """Mark the objects from `head` on that take the same room, as barcodes do; give the next."""
+    """Mark the run of equally long objects at `head`, such as barcodes, and return its end."""
     if last - head < _FEW:
         return head
     step = (int(words[head + 1]) & size_mask) + _HEADER_BYTES + 7 >> 3

@@ -1,4 +1,4 @@
-"""Groups, and the way into a file."""
+"""Opening an HDF5 file, and its groups."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from cellxr._storage.hdf5.attributes import Attributes
 from cellxr._storage.hdf5.dataset import Dataset
 from cellxr._storage.hdf5.header import Header, Kind
 from cellxr._storage.hdf5.links import is_group
-from cellxr._storage.hdf5.place import Place
+from cellxr._storage.hdf5.objects import Hdf5Object
 from cellxr._storage.hdf5.storage import damaged, find_superblock
 from cellxr._storage.hierarchy import Group, StoredArray
 
@@ -30,19 +30,19 @@ def open_hdf5(file: File) -> Group:
 
     def open_root() -> Group:
         with blaming(file.label):
-            place = Place.root_of(file)
-            if not is_group(place.header):
+            obj = Hdf5Object.root_of(file, open_node)
+            if not is_group(obj.header):
                 raise damaged("root", "it is not a group")
-            return Hdf5Group(place)
+            return Hdf5Group(obj)
 
     return file.memo("hdf5 root", open_root)
 
 
-def open_node(place: Place) -> Group | StoredArray | None:
-    header = place.header
+def open_node(obj: Hdf5Object) -> Group | StoredArray | None:
+    header = obj.header
     if is_group(header):
-        return Hdf5Group(place)
-    return None if _is_named_datatype(header) else Dataset(place)
+        return Hdf5Group(obj)
+    return None if _is_named_datatype(header) else Dataset(obj)
 
 
 def _is_named_datatype(header: Header) -> bool:
@@ -50,28 +50,28 @@ def _is_named_datatype(header: Header) -> bool:
 
 
 class Hdf5Group(Group):
-    def __init__(self, place: Place) -> None:
-        self._place = place
-        self.name, self.label = place.name, place.label
-        self.is_remote = place.storage.file.is_remote
-        self.attrs = Attributes(place)
+    def __init__(self, obj: Hdf5Object) -> None:
+        self._object = obj
+        self.name, self.label = obj.name, obj.label
+        self.is_remote = obj.storage.file.is_remote
+        self.attrs = Attributes(obj)
         self._listed: list[str] | None = None
 
     def _link_names(self) -> Collection[str]:
-        with self._place.blamed():
-            return self._place.links
+        with self._object.blamed():
+            return self._object.links
 
     def _names(self) -> list[str]:
         if self._listed is None:
             names = list(self._link_names())
-            is_member = self._place.storage.each(self._is_member, names)
+            is_member = self._object.storage.each(self._is_member, names)
             self._listed = [name for name, keep in zip(names, is_member, strict=True) if keep]
         return list(self._listed)
 
     def _is_member(self, name: str) -> bool:
         try:
             with blaming():
-                return not _is_named_datatype(self._place.child(name).header)
+                return not _is_named_datatype(self._object.child(name).header)
         except TruncatedError:
             raise
         except FormatError:  # listed, so that opening it reports the fault
@@ -81,4 +81,4 @@ class Hdf5Group(Group):
         if name not in self._link_names():
             return None
         with blaming(self.label, self._path(name)):
-            return open_node(self._place.child(name))
+            return open_node(self._object.child(name))

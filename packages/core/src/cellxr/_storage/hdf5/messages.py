@@ -37,16 +37,16 @@ class IndexType(IntEnum):
     BTREE_2 = 5
 
 
-#: Bytes of settings that each index's own header repeats.
+#: Bytes of index settings to skip in the message: the index's own header repeats them.
 _INDEX_SETTINGS = {IndexType.FIXED_ARRAY: 1, IndexType.EXTENSIBLE_ARRAY: 5, IndexType.BTREE_2: 6}
 
 
 @dataclass
-class Layout:
+class LayoutMessage:
     kind: LayoutClass
-    #: Of the values or of the chunk index; `None` if nothing was written.
+    #: The address of the values or of the chunk index; `None` if nothing was written.
     address: int | None = None
-    #: Of contiguous values or of a single filtered chunk, if the message says.
+    #: The size of contiguous values or of a single filtered chunk, if the message says.
     size: int | None = None
     compact: bytes = b""
     chunks: tuple[int, ...] = ()
@@ -86,11 +86,11 @@ def read_fill_value(header: Header, item_size: int) -> bytes | None:
     return cursor.take(size)
 
 
-def parse_layout(cursor: Cursor) -> Layout:
+def parse_layout(cursor: Cursor) -> LayoutMessage:
     version = cursor.version(1, 2, 3, 4, 5)
     if version < 3:
         return _oldest_layout(cursor)
-    layout = Layout(
+    layout = LayoutMessage(
         _layout_class(cursor, LayoutClass.VIRTUAL if version > 3 else LayoutClass.CHUNKED)
     )
     if layout.kind == LayoutClass.COMPACT:
@@ -111,8 +111,8 @@ def _layout_class(cursor: Cursor, last: LayoutClass) -> LayoutClass:
     return LayoutClass(kind)
 
 
-def _oldest_layout(cursor: Cursor) -> Layout:
-    rank, layout = cursor.uint(1), Layout(_layout_class(cursor, LayoutClass.CHUNKED))
+def _oldest_layout(cursor: Cursor) -> LayoutMessage:
+    rank, layout = cursor.uint(1), LayoutMessage(_layout_class(cursor, LayoutClass.CHUNKED))
     cursor.take(5)
     if layout.kind != LayoutClass.COMPACT:
         layout.address = cursor.optional_address()
@@ -124,7 +124,7 @@ def _oldest_layout(cursor: Cursor) -> Layout:
     return layout
 
 
-def _read_chunks(cursor: Cursor, layout: Layout, rank: int, width: int) -> None:
+def _read_chunks(cursor: Cursor, layout: LayoutMessage, rank: int, width: int) -> None:
     """The item size is stored as one more axis."""
     lengths = [cursor.uint(width) for _ in range(rank)]
     if rank < 2 or not all(lengths):
@@ -132,7 +132,7 @@ def _read_chunks(cursor: Cursor, layout: Layout, rank: int, width: int) -> None:
     layout.chunks, layout.item_size = tuple(lengths[:-1]), lengths[-1]
 
 
-def _read_indexed_chunks(cursor: Cursor, layout: Layout) -> None:
+def _read_indexed_chunks(cursor: Cursor, layout: LayoutMessage) -> None:
     flags, rank, width = cursor.take(3)
     _read_chunks(cursor, layout, rank, width)
     if not IndexType.SINGLE <= (index := cursor.uint(1)) <= IndexType.BTREE_2:

@@ -172,7 +172,7 @@ class Storage:
             raise cursor.damaged("its address sizes are not 2, 4 or 8 bytes")
 
     def check_range(self, address: int, size: int, what: str) -> None:
-        # The superblock has vouched for the file's length, so this is damage, not truncation.
+        # The file is as long as its superblock says, so this is damage, not truncation.
         if address + size > self.size:
             raise damaged(what, f"{size:,} bytes at {address:,} lie outside the file")
 

@@ -1,4 +1,4 @@
-"""A Zarr array as its readers see it."""
+"""A Zarr array, with its axes in their declared order and its text decoded."""
 
 from __future__ import annotations
 
@@ -15,37 +15,37 @@ from cellxr._base.report import warn
 from cellxr._base.threads import concurrently
 from cellxr._source.file import File
 from cellxr._storage.hierarchy import StoredArray
-from cellxr._storage.zarr.chunks import Chunks
+from cellxr._storage.zarr.chunks import ZarrChunks
 from cellxr._storage.zarr.metadata import parse_array
 from cellxr._storage.zarr.store import CONSOLIDATE, Node, Store, read_document
-from cellxr._storage.zarr.text import presented, presented_dtype
+from cellxr._storage.zarr.text import decode_fixed_text, decoded_dtype
 
 
 class ZarrArray(StoredArray):
-    """Puts the stored axes in order, decodes text, and vouches for absent chunks."""
+    """Puts the stored axes in order, decodes text, and checks why a chunk is absent."""
 
     def __init__(self, store: Store, name: str, node: Node, *, expect_all_chunks: bool) -> None:
         self._store, self._node, self._expect_all_chunks = store, node, expect_all_chunks
         self._spec = parse_array(node.document)
         encoding = self._spec.encoding
         self.name, self.attrs, self.shape = name, node.attrs, self._spec.shape
-        self.dtype, self.chunks = presented_dtype(encoding.dtype), encoding.chunks
-        self._chunks = Chunks(store.folder, name, self._spec, self._on_absent)
-        #: For each axis of the array, its place among the stored axes.
-        self._places = np.argsort(encoding.order).tolist()
+        self.dtype, self.chunks = decoded_dtype(encoding.dtype), encoding.chunks
+        self._chunks = ZarrChunks(store.folder, name, self._spec, self._on_absent)
+        #: For each axis of the array, its position among the stored axes.
+        self._stored_axes = np.argsort(encoding.order).tolist()
         self.scan_axis = encoding.order[self._chunks.scan_axis] if self.shape else 0
         self._is_verified = node.file is not None or store.has_only_copies
         self._memo = Cache()
 
     @property
     def grain(self) -> tuple[int, ...]:
-        return tuple(self._chunks.grain[place] for place in self._places)
+        return tuple(self._chunks.grain[axis] for axis in self._stored_axes)
 
     def read(self, selection: Selection) -> np.ndarray:
         with blaming(self._store.folder.label, self.name):
             if self._is_verified or 0 in shape_of(selection):
                 return self._read(selection)
-            # Side by side, so that the check costs no round trip. Its error comes first.
+            # Check the metadata while reading, to save a round trip. Its error is raised first.
             steps: list[Callable[[], Any]] = [self._own_file, lambda: self._read(selection)]
             values = concurrently(lambda step: step(), steps, enabled=self._store.folder.is_remote)
             self._is_verified = True
@@ -60,10 +60,10 @@ class ZarrArray(StoredArray):
         encoding = self._spec.encoding
         if encoding.dtype.itemsize == 0:
             values = allocate(shape_of(selection), self.dtype)
-            values[...] = presented(encoding.fill)
+            values[...] = decode_fixed_text(encoding.fill)
             return values
         values = self._chunks.read(tuple(selection[axis] for axis in encoding.order))
-        return presented(values).transpose(self._places)
+        return decode_fixed_text(values).transpose(self._stored_axes)
 
     def _own_file(self) -> File | None:
         """The array's metadata file, which must agree with the consolidated copy."""

@@ -20,7 +20,7 @@ from cellxr._source.ranges import requests_for_ranges
 from cellxr._storage.chunked import ABSENT, WHOLE_FILE, Job
 from cellxr._storage.codecs import BLOSC_HEADER
 from cellxr._storage.zarr.blosc_frame import SMALLEST_BLOCK_BYTES, Frame, Header
-from cellxr._storage.zarr.files import worth_keeping
+from cellxr._storage.zarr.files import if_cacheable
 from cellxr._storage.zarr.window import Window
 
 #: Smaller chunks are read whole: finding their blocks would cost more than it saves.
@@ -36,7 +36,7 @@ CACHED_TABLE_BYTES = 16 << 20
 
 
 class _Chunk(NamedTuple):
-    #: Kept with its table, so that a replaced file is never read by the old one.
+    #: Cached with the block table, so that a replaced file is never read with an outdated table.
     file: File | None
     offset: int
     #: None if the chunk has to be decoded whole.
@@ -59,7 +59,7 @@ class BlockReader:
         )
 
     def plan(self, job: Job) -> tuple[list[int], Iterator[Request]]:
-        """The chunks that are taken care of here, and the requests that do it."""
+        """The chunks that will be read by blocks, and the requests for those blocks."""
         stored = np.flatnonzero(job.locations.sizes != ABSENT).tolist()
         numbers = [number for number in stored if self._is_worth_it(job, number)]
         found = self._find(job, numbers)
@@ -81,7 +81,7 @@ class BlockReader:
 
         def keep(number: int, file: File, frame: Frame | None) -> None:
             found[number] = chunk = _Chunk(file, int(offsets[number]), frame)
-            self._cache.put(_position(job, number), chunk._replace(file=worth_keeping(file)))
+            self._cache.put(_position(job, number), chunk._replace(file=if_cacheable(file)))
 
         def read_table(number: int, file: File, header: Header, data: Buffer) -> None:
             with _naming(job, number):
@@ -124,13 +124,13 @@ class BlockReader:
         batches = list(_batches(frame, window.blocks(frame.block_size)))
         starts, stops = np.array([frame.span(*batch) for batch in batches]).T
 
-        def place(index: int, data: memoryview) -> None:
+        def on_blocks(index: int, data: memoryview) -> None:
             first, last = batches[index]
             with _naming(job, number):
                 window.copy(first * frame.block_size, frame.decode(first, last, data))
 
         file = chunk.file or job.locations.files[job.locations.file_numbers[number]]
-        return requests_for_ranges(file, chunk.offset + starts, stops - starts, place)
+        return requests_for_ranges(file, chunk.offset + starts, stops - starts, on_blocks)
 
 
 def _batches(frame: Frame, blocks: Runs) -> Iterator[tuple[int, int]]:

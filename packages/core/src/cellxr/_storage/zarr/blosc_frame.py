@@ -13,7 +13,7 @@ from cellxr._storage.codecs import BLOSC_HEADER, damaged, decode_blosc
 _FORMAT_VERSION = 2
 _COPIED = 0x02
 _NOT_SPLIT = 0x10
-#: A frame that was only copied has no table, and we may divide it as we like.
+#: An uncompressed frame has no block table, so we choose a block size for it.
 _COPIED_BLOCK_BYTES = 64 << 10
 #: With smaller blocks the table is too long to be worth keeping.
 SMALLEST_BLOCK_BYTES = 1 << 10

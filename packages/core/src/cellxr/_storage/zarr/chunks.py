@@ -24,7 +24,7 @@ from cellxr._storage.zarr.shards import Shards
 NAMED_ABSENT_CHUNKS = 5
 
 
-class Chunks(ChunkedArray):
+class ZarrChunks(ChunkedArray):
     def __init__(
         self,
         folder: Folder,

@@ -16,7 +16,7 @@ from cellxr._storage.zarr.pipeline import Codec, Pipeline, codecs_of
 from cellxr._storage.zarr.store import Document
 
 _COMPRESSORS = ("blosc", "bz2", "crc32c", "gzip", "lz4", "lzma", "zlib", "zstd")
-#: Blosc believes its header and may crash on damage, and a shard may have Blosc inside.
+#: Blosc trusts its header and may crash on damage, and a shard may have Blosc inside.
 _TRUSTING = ("blosc", "sharding_indexed")
 
 
@@ -61,17 +61,17 @@ class Fallback:
 
 
 def _without_compressors(document: Document) -> tuple[Document, list[Codec]]:
-    """Take off the outermost codecs, as far as they are ones that we undo within bounds."""
+    """Split off the outermost compressors, which we decode ourselves with a size limit."""
     chain = codecs_of(document)
-    kept = len(chain)
-    while kept and chain[kept - 1].name in _COMPRESSORS:
-        kept -= 1
+    inner_count = len(chain)
+    while inner_count and chain[inner_count - 1].name in _COMPRESSORS:
+        inner_count -= 1
     if document["zarr_format"] == 3:
-        return {**document, "codecs": document["codecs"][:kept]}, chain[kept:]
-    if kept == len(chain):
+        return {**document, "codecs": document["codecs"][:inner_count]}, chain[inner_count:]
+    if inner_count == len(chain):
         return document, []
-    filters = (document.get("filters") or [])[:kept] or None
-    return {**document, "filters": filters, "compressor": None}, chain[kept:]
+    filters = (document.get("filters") or [])[:inner_count] or None
+    return {**document, "filters": filters, "compressor": None}, chain[inner_count:]
 
 
 def _open(document: Document) -> Any:

@@ -12,10 +12,10 @@ from cellxr._source.file import File
 from cellxr._source.local import LocalFile
 from cellxr._source.remote import RemoteFile
 
-KEPT_FILES = 1024
+_CACHED_FILES = 1024
 
 
-def worth_keeping(file: File) -> File | None:
+def if_cacheable(file: File) -> File | None:
     """`file`, if it remembers its own version and so notices being replaced or removed.
 
     An archive's members leave that to the archive, and may hold their whole unpacked content.
@@ -25,17 +25,17 @@ def worth_keeping(file: File) -> File | None:
 
 class ChunkFiles:
     def __init__(self, make: Callable[[Sequence[int]], File]) -> None:
-        self._make, self._kept = make, Cache(KEPT_FILES)
+        self._make, self._cache = make, Cache(_CACHED_FILES)
 
     def at(self, position: Sequence[int]) -> File:
-        file = self._kept.peek(tuple(position))
-        if file is None and worth_keeping(file := self._make(position)):
-            self._kept.put(tuple(position), file)
+        file = self._cache.peek(tuple(position))
+        if file is None and if_cacheable(file := self._make(position)):
+            self._cache.put(tuple(position), file)
         return file
 
 
 class FilesOnDemand(Sequence[File]):
-    """The files at some grid positions, each made only when its turn comes."""
+    """The files at some grid positions, each created when it is asked for."""
 
     def __init__(self, files: ChunkFiles, positions: np.ndarray) -> None:
         self._files, self._positions = files, positions

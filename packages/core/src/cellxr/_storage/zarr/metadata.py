@@ -48,7 +48,7 @@ class Sharding:
 
 @dataclass(frozen=True)
 class Encoding:
-    """How the smallest part that is stored on its own is encoded."""
+    """How each chunk is encoded. In a sharded array, these are the chunks inside a shard."""
 
     chunks: Shape
     #: The array's axes, in the order in which a chunk stores them.
@@ -72,9 +72,9 @@ class ArraySpec:
         return self.key_separator.join([*parts, *map(str, position)]) or "0"
 
     def reads_like(self, other: ArraySpec) -> bool:
-        return self._essence() == other._essence()
+        return self._decoding_settings() == other._decoding_settings()
 
-    def _essence(self) -> tuple[Any, ...]:
+    def _decoding_settings(self) -> tuple[Any, ...]:
         stored = self.encoding
         chain = [c if c.name in (*FILTERS, "shuffle") else c.name for c in stored.decoder.chain]
         layout = (stored.chunks, stored.order, stored.dtype, stored.sharding)

@@ -40,7 +40,7 @@ class Codec(NamedTuple):
 
 
 def parse_codecs(configs: list[Any]) -> list[Codec]:
-    """From a list in format 3."""
+    """The codecs of a format 3 codec list."""
     return [Codec(name.removeprefix("numcodecs."), opts) for name, opts in map(named, configs)]
 
 
@@ -64,7 +64,7 @@ class Pipeline:
             raise FormatError("stores objects, but not with a text codec such as vlen-utf8")
         widening = _WIDEST_NUMBER if any(codec.name in FILTERS for codec in rest) else 1
         self._is_plain = len(rest) < 2
-        #: No sound chunk takes more bytes in the store.
+        #: The most bytes that a valid chunk can take in the store.
         self.largest_stored = MAX_CHUNK_BYTES if self._to_text else 2 * widening * self._size + 4096
 
     def decode(self, data: Buffer) -> Buffer | np.ndarray:

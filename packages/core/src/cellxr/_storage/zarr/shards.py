@@ -15,7 +15,7 @@ from cellxr._base.ranks import row_ranks
 from cellxr._base.threads import concurrently
 from cellxr._source.file import Buffer, File
 from cellxr._storage.chunked import ABSENT, Locations, by_value
-from cellxr._storage.zarr.files import worth_keeping
+from cellxr._storage.zarr.files import if_cacheable
 from cellxr._storage.zarr.metadata import Sharding
 from cellxr._storage.zarr.pipeline import strip_crc32c
 
@@ -25,7 +25,7 @@ _EMPTY = np.uint64(2**64 - 1)
 
 
 class _Shard(NamedTuple):
-    #: Kept with its index, so that a replaced shard is never read by the old one.
+    #: Cached with the index, so that a replaced shard is never read with an outdated index.
     file: File | None
     #: Offset and size of each chunk, or None if the shard is not stored.
     entries: np.ndarray | None
@@ -76,14 +76,14 @@ class Shards:
         file = self._file_at(position)
         try:
             if math.prod(self._counts) == 1 and self._is_read_whole:
-                file._touch(is_small=True)  # its one chunk comes with its index
+                file._touch(is_small=True)  # fetch the index and the only chunk together
             data = (file.tail if self._sharding.index_at_end else file.head)(self._index_bytes)
         except NotFoundError:
-            return _Shard(worth_keeping(file), None)
+            return _Shard(if_cacheable(file), None)
         try:
             if len(data) != self._index_bytes:
                 raise FormatError(f"is cut: it has {len(data):,} of {self._index_bytes:,} bytes")
-            return _Shard(worth_keeping(file), parse_index(data, file.size, self._sharding))
+            return _Shard(if_cacheable(file), parse_index(data, file.size, self._sharding))
         except FormatError as error:
             error.problem = f"the index of shard {position} {error.problem}"
             raise

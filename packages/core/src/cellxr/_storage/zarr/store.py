@@ -131,7 +131,7 @@ class Store:
                 if self.node(_join(path, name)) is not None:
                     return True
             except FormatError:
-                return True  # raised again for whoever asks for this child
+                return True  # listed, so that opening it reports the error
             if name not in names and not name.startswith((".", "__")):
                 warn(self.folder.label, _join(path, name), "skipped: it has no Zarr metadata")
             return False

@@ -11,23 +11,23 @@ from cellxr._base.errors import FormatError
 from cellxr._source.file import Buffer
 
 
-def presented_dtype(dtype: np.dtype) -> np.dtype:
+def decoded_dtype(dtype: np.dtype) -> np.dtype:
     if dtype.subdtype is not None:
-        return np.dtype((presented_dtype(dtype.base), dtype.shape))
+        return np.dtype((decoded_dtype(dtype.base), dtype.shape))
     if dtype.names is not None:
-        return np.dtype([(name, presented_dtype(dtype[name])) for name in dtype.names])
+        return np.dtype([(name, decoded_dtype(dtype[name])) for name in dtype.names])
     return np.dtype(object) if dtype.kind in "SU" else dtype.newbyteorder("=")
 
 
-def presented(values: np.ndarray) -> np.ndarray:
+def decode_fixed_text(values: np.ndarray) -> np.ndarray:
     """`values`, which are in native byte order, with fixed-length text as `str`."""
-    dtype = presented_dtype(values.dtype)
+    dtype = decoded_dtype(values.dtype)
     if dtype == values.dtype:
         return values
     if dtype.names is not None:
         records = np.empty(values.shape, dtype)
         for name in dtype.names:
-            records[name] = presented(values[name])
+            records[name] = decode_fixed_text(values[name])
         return records
     flat = np.ascontiguousarray(values).reshape(-1)
     if values.dtype.kind == "S":

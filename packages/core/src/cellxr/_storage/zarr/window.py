@@ -35,7 +35,7 @@ class Window:
     def blocks(self, block_size: int) -> Runs:
         """Which blocks of `block_size` bytes hold selected values."""
         selection, strides = self._selection, self._strides
-        # Gaps on the axes after this one are shorter than a block, so they never spare one.
+        # Gaps on the axes after this one are shorter than a block, so no block is skipped.
         axis = next(axis for axis, stride in enumerate(strides) if stride <= block_size)
         inner = list(zip(selection[axis + 1 :], strides[axis + 1 :], strict=True))
         lows = selection[axis].starts * strides[axis] + sum(r.starts[0] * s for r, s in inner)
