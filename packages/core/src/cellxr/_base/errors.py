@@ -91,6 +91,10 @@ class TruncatedError(FormatError):
     _default_remedy = "The download or copy is probably incomplete: fetch the file again."
 
 
+class MissingPackageError(CellxrError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class CellxrWarning(UserWarning):
     """Something in a source was skipped, or is likely to mislead."""
 

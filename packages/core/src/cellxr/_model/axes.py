@@ -17,7 +17,7 @@ from cellxr._base.limits import (
     MAX_NUMBERED_LABELS,
 )
 from cellxr._base.settings import settings
-from cellxr._source.source import Source
+from cellxr._source.source import Source, has_file_of_size
 
 
 def label_array(labels: Any, dim: str, source: Source) -> Array:
@@ -47,7 +47,7 @@ def _numbered(count: int, dim: str, source: Source) -> Array:
 
 def _check_against_size(count: int, dim: str, source: Source) -> None:
     size = count * LABEL_BYTES
-    if size > FREE_EXPANSION_BYTES and not source._has_file_of(size / settings.max_expansion):
+    if size > FREE_EXPANSION_BYTES and not has_file_of_size(source, size / settings.max_expansion):
         raise FormatError(
             f"declares {count:,} {dim}s, far more than its size bears out",
             remedy="Get a fresh copy. If that number is right, raise `max_expansion`.",

@@ -22,8 +22,8 @@ from cellxr._model.elements import opening
 from cellxr._registry.format import Format
 from cellxr._registry.plugins import registry
 from cellxr._source.folder import Folder
-from cellxr._source.signs import refuse_impostor
-from cellxr._source.source import Source
+from cellxr._source.non_data import refuse_non_data
+from cellxr._source.source import AssumedFolder, Source
 
 #: Each entry of a remote folder costs a request.
 MAX_REMOTE_SEARCH_ENTRIES = 1000
@@ -44,7 +44,7 @@ def find_datasets(source: Source, format_name: str | None) -> list[Match]:
     """At least one dataset, or an error that says what the source is instead."""
     forced = None if format_name is None else registry.format(format_name)
     if source.file is not None:
-        refuse_impostor(source.file)
+        refuse_non_data(source.file)
     search = _Search([forced] if forced else registry.formats())
     if found := search.run(source):
         return found
@@ -136,11 +136,10 @@ class _Search:
 
 def _nothing_found(source: Source, search: _Search) -> CellxrError:
     listing = None if source.folder is None else source.folder.list()
-    doubt = source._doubt
-    if doubt is not None and (not any(listing or ()) or isinstance(doubt, FormatError)):
-        return copy(doubt)
-    if isinstance(doubt, RefusedError):
-        return copy(doubt)
+    if isinstance(source, AssumedFolder):
+        error = source.lookup_error
+        if not any(listing or ()) or isinstance(error, FormatError | RefusedError):
+            return copy(error)
     tried = ", ".join(sorted(format.name for format in search.formats)) or "nothing"
     if source.file is None:
         problem = f"holds no dataset in a known format (tried {tried})"

@@ -50,7 +50,9 @@ class OpenedSource:
     ) -> OpenedSource:
         check_options(found.format, options)
         if location is not None:
-            location = replace(location, members=(*location.members, *found.members), doubt=None)
+            location = replace(
+                location, members=(*location.members, *found.members), lookup_error=None
+            )
         opened = cls(location, found.format, options, found.source.label, uuid.uuid4().hex)
         opened._cache.put("source", found.source)
         return opened

@@ -48,7 +48,8 @@ def validate(
             own = with_storage_options(found.format, options, storage_options)
             for finding in _check(found, own).findings:
                 element = "/".join(filter(None, (name, finding.element)))
-                report._add(finding.severity, element, finding.message)
+                record = report.error if finding.severity == "error" else report.warning
+                record(element, finding.message)
     return report
 
 

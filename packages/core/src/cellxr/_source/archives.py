@@ -15,9 +15,10 @@ from isal import isal_zlib
 
 from cellxr._base.errors import FormatError, SourceError, TruncatedError
 from cellxr._base.report import warn
-from cellxr._source.compressed import PIECE_BYTES, UnpackedFile, inflate, raw_deflate
-from cellxr._source.file import Buffer, File, Window
+from cellxr._source.compressed import PIECE_BYTES, inflate, raw_deflate
+from cellxr._source.file import Buffer, File, UnpackedFile, Window
 from cellxr._source.folder import Folder, IndexedFolder, is_contained
+from cellxr._source.internal import internal
 
 B = TypeVar("B", bound=Buffer)
 #: Stored members up to this size are read whole, so that their checksum can be verified.
@@ -37,20 +38,20 @@ def open_archive(file: File) -> Folder | None:
 
 
 def _folder(file: File, members: dict[str, Callable[[], File]]) -> Folder:
-    kept = {}
+    usable = {}
     for path, member in members.items():
         if not is_contained(path):
             warn(file.label, path, "skipped: this member's name leads outside the archive")
-        elif not _is_litter(path):
-            kept[path] = member
-    return IndexedFolder(file.label, kept, is_remote=file.is_remote)
+        elif not _is_macos_metadata(path):
+            usable[path] = member
+    return IndexedFolder(file.label, usable, is_remote=file.is_remote)
 
 
 def _normalised(name: str) -> str:
     return posixpath.normpath(name.replace("\\", "/")).lstrip("/")
 
 
-def _is_litter(path: str) -> bool:
+def _is_macos_metadata(path: str) -> bool:
     """macOS adds these beside each file that it packs."""
     name = posixpath.basename(path)
     return path.startswith("__MACOSX/") or name.startswith("._") or name == ".DS_Store"
@@ -79,7 +80,7 @@ def _zip_member(archive: File, entry: zipfile.ZipInfo) -> File:
         if signature != b"PK\x03\x04":
             raise FormatError("has a damaged header", file=archive.label, element=entry.filename)
         start = entry.header_offset + len(header) + name_length + extra_length
-        archive._check_range(start, start + entry.compress_size)
+        internal(archive).check_range(start, start + entry.compress_size)
         return start
 
     place = archive, find_start, entry.compress_size, _normalised(entry.filename)

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,10 @@ from cellxr._base.errors import FormatError, NotFoundError
 from cellxr._base.progress import tracking
 from cellxr._base.settings import settings
 from cellxr._base.threads import POLL_SECONDS, concurrently, stop_if_abandoned, submit
-from cellxr._source.file import Buffer, File
+from cellxr._source.internal import internal
+
+if TYPE_CHECKING:
+    from cellxr._source.file import BaseFile, Buffer, File
 
 
 @dataclass(slots=True)
@@ -48,7 +51,7 @@ def fetch(requests: Iterable[Request], total: int | None = None) -> None:
     first = list(islice(remaining, 2))
     if not first:
         return
-    if len(first) == 1 and not first[0].file._resolve()[0].is_remote:
+    if len(first) == 1 and not internal(first[0].file).resolve()[0].is_remote:
         _read_local(first[0])
         return
     with tracking(f"reading {first[0].file.name}", total) as advance:
@@ -58,9 +61,10 @@ def fetch(requests: Iterable[Request], total: int | None = None) -> None:
 def _resolved(requests: Iterator[Request]) -> Iterator[Request]:
     """Find archive members a batch at a time, so that their round trips overlap."""
     while batch := list(islice(requests, settings.concurrency)):
-        files = {id(r.file): r.file for r in batch if not r.file._is_resolved}.values()
-        remote = any(file._waits_for_network for file in files)
-        concurrently(lambda file: file._resolve(), files, enabled=remote)
+        distinct = {id(r.file): internal(r.file) for r in batch}.values()
+        files = [file for file in distinct if not file.is_resolved]
+        remote = any(file.resolving_needs_network for file in files)
+        concurrently(lambda file: file.resolve(), files, enabled=remote)
         yield from batch
 
 
@@ -73,7 +77,7 @@ class _Run:
         self._downloading: dict[Future[Any], Request] = {}
         self._working: dict[Future[Any], Request] = {}
         self._bytes_in_flight = 0
-        self._to_check: set[File] = set()
+        self._to_check: set[BaseFile] = set()
 
     def complete(self, requests: Iterable[Request]) -> None:
         try:
@@ -84,7 +88,7 @@ class _Run:
             while self._downloading or self._working:
                 self._step()
             if not reading_structure.get():
-                concurrently(lambda file: file._check_unchanged(), self._to_check)
+                concurrently(lambda file: file.check_unchanged(), self._to_check)
         finally:
             for future in (*self._downloading, *self._working):
                 future.cancel()
@@ -101,9 +105,9 @@ class _Run:
         self._bytes_in_flight += request.weight
         root, start, stop = _absolute(request)
         if root.is_remote:
-            if root._needs_check_after_reading:
+            if root.needs_check_after_reading:
                 self._to_check.add(root)
-            self._watch(self._downloading, root._request(start, stop), request)
+            self._watch(self._downloading, root.request(start, stop), request)
         else:
             self._watch(self._working, submit(_read_local, request), request)
 
@@ -128,8 +132,8 @@ class _Run:
             self._advance(future.result())
 
 
-def _absolute(request: Request) -> tuple[File, int, int]:
-    root, base, end = request.file._resolve()
+def _absolute(request: Request) -> tuple[BaseFile, int, int]:
+    root, base, end = internal(request.file).resolve()
     stop = base + request.stop
     return root, base + request.start, stop if end is None else min(stop, end)
 
@@ -138,10 +142,10 @@ def _read_local(request: Request) -> int:
     root, start, stop = _absolute(request)
     try:
         if request.into is not None:
-            count = root._read_into(start, request.into[: max(0, stop - start)])
+            count = root.read_into(start, request.into[: max(0, stop - start)])
             _check_length(request, count)
             return count
-        data = root._read(start, stop)
+        data = root.read_range(start, stop)
     except NotFoundError as error:
         return _missing(request, error)
     return _deliver(request, data)
@@ -173,7 +177,7 @@ def _deliver(request: Request, data: Buffer) -> int:
 
 def _check_length(request: Request, length: int) -> None:
     if request.exact and length != request.stop - request.start:
-        raise request.file._truncated(request.stop)
+        raise internal(request.file).truncated_error(request.stop)
     if request.file_size is not None and request.file.size != request.file_size:
         problem = f"has {request.file.size:,} bytes instead of {request.file_size:,}"
         raise FormatError(problem, file=request.file.label)

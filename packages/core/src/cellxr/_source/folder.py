@@ -8,10 +8,11 @@ from typing import NamedTuple, TypeVar
 from cellxr._base.cache import Cache
 from cellxr._base.errors import FormatError, NotFoundError, RefusedError
 from cellxr._base.threads import concurrently
-from cellxr._source.file import File
+from cellxr._source.file import BaseFile, File
+from cellxr._source.internal import internal
 
 T = TypeVar("T")
-MAX_WITNESSES = 3
+MAX_PINNED_FILES = 3
 
 
 class Listing(NamedTuple):
@@ -33,9 +34,6 @@ class Folder:
         self.is_remote = is_remote
         self._memo = Cache()
         self._found = Cache(capacity=1024)
-        # The first files found, usually metadata, stand for the version of the whole folder.
-        # Unlike the caches, they outlive closing and pickling.
-        self._witnesses: dict[str, File] = {}
 
     @staticmethod
     def from_files(files: Mapping[str, File], label: str) -> Folder:
@@ -50,15 +48,8 @@ class Folder:
     def _list(self, path: str) -> Listing | None:
         raise NotImplementedError
 
-    def _release(self) -> None:
-        self._memo.clear()
-        self._found.clear()
-        for file in list(self._witnesses.values()):
-            file._release()
-
-    def _check_unchanged(self) -> None:
-        witnesses = list(self._witnesses.values())
-        concurrently(lambda file: file._check_unchanged(), witnesses, enabled=self.is_remote)
+    def _probe(self, path: str, is_small: bool) -> File | None:
+        raise NotImplementedError
 
     def file(self, path: str) -> File:
         """The file at `path`, unchecked: if it is absent, reading raises `FileNotFoundError`."""
@@ -84,24 +75,6 @@ class Folder:
         """Call `make` once for this folder and `key`."""
         return self._memo.get(key, make)
 
-    def _probe(self, path: str, is_small: bool) -> File | None:
-        file = self._witnesses.get(path) or self.file(path)
-        try:
-            file._touch(is_small=is_small)
-        except NotFoundError:
-            return None
-        except RefusedError:
-            if not self._may_hide_absence(path):
-                raise
-            return None
-        if len(self._witnesses) < MAX_WITNESSES:
-            self._witnesses[path] = file
-        return file
-
-    def _may_hide_absence(self, path: str) -> bool:
-        """Whether a refusal of `path` may only mean that there is no such file."""
-        return False
-
     def _contained(self, path: str) -> str:
         if not path or not is_contained(path):
             raise FormatError(f"the name {path!r} leads outside the folder", file=self.label)
@@ -109,6 +82,51 @@ class Folder:
 
     def __repr__(self) -> str:
         return f"<Folder {self.label!r}>"
+
+
+class BaseFolder(Folder):
+    """What the core needs of every folder, beyond what plugins are promised."""
+
+    def __init__(self, label: str, name: str, *, is_remote: bool = False) -> None:
+        super().__init__(label, name, is_remote=is_remote)
+        #: The first files found, usually metadata. The folder counts as changed if one of them
+        #: is. Unlike the caches, they outlive closing and pickling.
+        self.pinned_files: dict[str, BaseFile] = {}
+
+    @property
+    def was_listed(self) -> bool:
+        """Whether the listing of the folder itself is cached."""
+        return self._memo.peek(("list", "")) is not None
+
+    def release(self) -> None:
+        """Drop what is cached."""
+        self._memo.clear()
+        self._found.clear()
+        for file in list(self.pinned_files.values()):
+            file.release()
+
+    def check_unchanged(self) -> None:
+        """Raise if a pinned file was replaced or removed."""
+        files = list(self.pinned_files.values())
+        concurrently(lambda file: file.check_unchanged(), files, enabled=self.is_remote)
+
+    def _probe(self, path: str, is_small: bool) -> File | None:
+        file = self.pinned_files.get(path) or internal(self.file(path))
+        try:
+            file.check_exists(is_small=is_small)
+        except NotFoundError:
+            return None
+        except RefusedError:
+            if not self._may_hide_absence(path):
+                raise
+            return None
+        if len(self.pinned_files) < MAX_PINNED_FILES:
+            self.pinned_files[path] = file
+        return file
+
+    def _may_hide_absence(self, path: str) -> bool:
+        """Whether a refusal of `path` may only mean that there is no such file."""
+        return False
 
 
 def is_contained(path: str) -> bool:
@@ -133,7 +151,7 @@ def _listings(paths: list[str]) -> dict[str, Listing]:
     }
 
 
-class IndexedFolder(Folder):
+class IndexedFolder(BaseFolder):
     """A folder whose every path is known, as in an archive."""
 
     def __init__(
@@ -156,16 +174,16 @@ class IndexedFolder(Folder):
         return listings.get(path, Listing([], []))
 
 
-class _Absent(File):
+class _Absent(BaseFile):
     @property
     def size(self) -> int:
         raise NotFoundError("no such file", file=self.label)
 
-    def _read(self, start: int, stop: int) -> bytes:
+    def read_range(self, start: int, stop: int) -> bytes:
         raise NotFoundError("no such file", file=self.label)
 
 
-class _Subfolder(Folder):
+class _Subfolder(BaseFolder):
     def __init__(self, parent: Folder, prefix: str, separator: str) -> None:
         prefix = prefix.rstrip("/")
         label = f"{parent.label}/{prefix}"

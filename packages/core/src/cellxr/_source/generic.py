@@ -16,18 +16,18 @@ from cellxr._base.errors import NotFoundError, RefusedError, SourceError
 from cellxr._base.settings import settings
 from cellxr._source.folder import Listing
 from cellxr._source.service import (
-    PassingFault,
     Reply,
     Service,
+    TransientError,
     Version,
     describe,
-    fault_for_status,
+    error_for_status,
     listing_of,
 )
 
 #: These share one connection or file position between all reads.
 _NOT_THREAD_SAFE = {"ftp", "sftp", "ssh", "tar", "libarchive", "blockcache", "cached"}
-#: We cannot see a stall here, only the whole time, so a request gets this long for its bytes.
+#: fsspec reports no progress, so the timeout grows with a request's size, at this rate.
 _SLOWEST_BYTES_PER_SECOND = 16 << 10
 _one_at_a_time = threading.Lock()
 
@@ -48,10 +48,10 @@ class GenericService(Service):
         # The default `cat_file` would read megabytes ahead.
         is_default = getattr(type(fs), "cat_file", None) is AbstractFileSystem.cat_file
         extra = {"cache_type": "none"} if is_default and not fs.async_impl else {}
-        patience = (stop - start) / _SLOWEST_BYTES_PER_SECOND
-        data = await self._call(fs, "cat_file", path, patience, start=start, end=stop, **extra)
+        extra_seconds = (stop - start) / _SLOWEST_BYTES_PER_SECOND
+        data = await self._call(fs, "cat_file", path, extra_seconds, start=start, end=stop, **extra)
         if len(data) != stop - start:
-            raise PassingFault(f"asked for {stop - start} bytes, got {len(data)}")
+            raise TransientError(f"asked for {stop - start} bytes, got {len(data)}")
         return Reply(data, start, None)
 
     async def version(self, fs: Any, path: str) -> Version:
@@ -79,17 +79,17 @@ class GenericService(Service):
             return None
 
     async def _call(
-        self, fs: Any, method: str, path: str, patience: float = 0, **options: Any
+        self, fs: Any, method: str, path: str, extra_seconds: float = 0, **options: Any
     ) -> Any:
         def blocking() -> Any:
             with _one_at_a_time if self.protocol in _NOT_THREAD_SAFE else nullcontext():
                 return getattr(fs, method)(path, **options)
 
         try:
-            async with asyncio.timeout(settings.timeout + patience):
+            async with asyncio.timeout(settings.timeout + extra_seconds):
                 return await asyncio.wrap_future(_in_new_thread(blocking))
         except Exception as error:
-            raise _fault(error) from None
+            raise _translate_error(error) from None
 
 
 def _in_new_thread(function: Callable[[], Any]) -> Future[Any]:
@@ -111,7 +111,7 @@ def _first(info: dict[str, Any], *keys: str) -> Any:
     return next((info[key] for key in keys if info.get(key) is not None), None)
 
 
-def _fault(error: Exception) -> Exception:
+def _translate_error(error: Exception) -> Exception:
     remedy = "Check your credentials and storage_options."
     if isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError):
         return NotFoundError("no such file")
@@ -119,7 +119,7 @@ def _fault(error: Exception) -> Exception:
         return RefusedError(f"access was refused ({error})", remedy=remedy)
     for attribute in ("status", "status_code", "code"):
         if isinstance(status := getattr(error, attribute, None), int) and 400 <= status < 600:
-            return fault_for_status(status, "", remedy)
+            return error_for_status(status, "", remedy)
     if isinstance(error, TypeError | ValueError | NotImplementedError | ImportError):
         return SourceError(f"cannot be requested ({describe(error)})", remedy=remedy)
-    return PassingFault(describe(error))
+    return TransientError(describe(error))

@@ -19,12 +19,12 @@ from cellxr._base.settings import settings
 from cellxr._source.file import Buffer
 from cellxr._source.folder import Listing
 from cellxr._source.service import (
-    PassingFault,
     Reply,
     Service,
+    TransientError,
     Version,
     describe,
-    fault_for_status,
+    error_for_status,
     http_reply,
     range_header,
 )
@@ -51,7 +51,7 @@ async def _unlimited_client(**options: Any) -> aiohttp.ClientSession:
 
 class HttpService(Service):
     def _connect(self) -> Any:
-        options = {"get_client": _unlimited_client, **self._options}
+        options = {"get_client": _unlimited_client, **self.options}
         options.pop("anon", None)  # HTTP is anonymous anyway
         return fsspec.filesystem(self.protocol, **options)
 
@@ -83,7 +83,7 @@ class HttpService(Service):
             async with session.get(yarl.URL(url, encoded=True), **options) as response:
                 if response.status >= 300 and response.status != 416:
                     status, reason = response.status, response.reason or ""
-                    raise fault_for_status(status, reason, _REFUSAL_REMEDY, response.headers)
+                    raise error_for_status(status, reason, _REFUSAL_REMEDY, response.headers)
                 yield response
         except SourceError:
             raise
@@ -93,7 +93,7 @@ class HttpService(Service):
             problem = f"cannot be requested ({describe(error)})"
             raise SourceError(problem, remedy="Check the URL and storage_options.") from None
         except (aiohttp.ClientError, OSError) as error:
-            raise PassingFault(describe(error)) from None
+            raise TransientError(describe(error)) from None
 
     async def get(self, fs: Any, path: str, start: int, stop: int | None) -> Reply:
         async with self._response(fs, path, {"Range": range_header(start, stop)}) as response:
@@ -104,10 +104,10 @@ class HttpService(Service):
                 size = headers.get("content-range", "").rpartition("/")[2]
                 end = int(size) if size.isdigit() else max(start, 0)
                 if end > max(start, 0):
-                    raise PassingFault("the server refused a range that exists")
+                    raise TransientError("the server refused a range that exists")
                 return Reply(b"", end, Version(end))
             if response.status == 206 and "content-range" not in headers:
-                raise PassingFault("a partial reply does not say which part it is")
+                raise TransientError("a partial reply does not say which part it is")
             data = await (response.read() if "content-range" in headers else _download(response))
         return http_reply(data, headers, start, stop)
 

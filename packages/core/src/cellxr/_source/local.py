@@ -20,15 +20,15 @@ import numpy as np
 from cellxr._base.cache import Cache
 from cellxr._base.errors import ChangedError, NotFoundError, RefusedError, SourceError
 from cellxr._source.fetch import reading_structure
-from cellxr._source.file import File
-from cellxr._source.folder import Folder, Listing
+from cellxr._source.file import BaseFile
+from cellxr._source.folder import BaseFolder, Listing
 
 #: Each read opens the file, which a network file system makes slow. So structure is read by pages.
 PAGE_BYTES = 16 << 10
 CACHED_PAGES = 128
 
 
-class LocalFile(File):
+class LocalFile(BaseFile):
     def __init__(self, path: str | os.PathLike[str], *, older_than: int | None = None) -> None:
         self.path = os.fspath(path)
         super().__init__(self.path, os.path.basename(self.path))  # noqa: PTH119
@@ -38,11 +38,11 @@ class LocalFile(File):
     @property
     def size(self) -> int:
         if self._version is None:
-            self._check_unchanged()
+            self.check_unchanged()
         assert self._version is not None
         return self._version[0]
 
-    def _check_unchanged(self) -> None:
+    def check_unchanged(self) -> None:
         with self._translating_errors():
             self._compare(Path(self.path).stat())
 
@@ -61,7 +61,7 @@ class LocalFile(File):
     @contextmanager
     def _opened(self) -> Iterator[io.FileIO]:
         if self._version is None:
-            self._check_unchanged()  # before `open`, which would wait for ever on a pipe
+            self.check_unchanged()  # before `open`, which would wait for ever on a pipe
         with self._translating_errors(), io.FileIO(self.path) as stream:
             yield stream
             self._compare(os.fstat(stream.fileno()))
@@ -82,10 +82,10 @@ class LocalFile(File):
             problem = f"cannot be read ({error.strerror})"
             raise SourceError(problem, file=self.label, remedy="Check the disk.") from None
 
-    def _expect_scattered_structure(self, size: int) -> None:
+    def enable_read_ahead(self, size: int) -> None:
         self._memo.get("pages", lambda: Cache(CACHED_PAGES))
 
-    def _read(self, start: int, stop: int) -> bytes:
+    def read_range(self, start: int, stop: int) -> bytes:
         number, offset = divmod(start, PAGE_BYTES)
         pages = self._memo.peek("pages") if reading_structure.get() else None
         if pages is None or offset + stop - start > PAGE_BYTES:
@@ -103,7 +103,7 @@ class LocalFile(File):
                 data += more
         return data
 
-    def _read_into(self, start: int, out: memoryview) -> int:
+    def read_into(self, start: int, out: memoryview) -> int:
         filled = 0
         with self._opened() as stream:
             stream.seek(start)
@@ -112,20 +112,20 @@ class LocalFile(File):
         return filled
 
     def memory_map(self) -> np.ndarray:
-        self._check_unchanged()
+        self.check_unchanged()
         if self.size == 0:
             return np.empty(0, np.uint8)
         with self._opened() as stream:
             return np.frombuffer(mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
 
 
-class LocalFolder(Folder):
+class LocalFolder(BaseFolder):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         super().__init__(str(self.path), self.path.name)
         self._opened_at = time.time_ns()
 
-    def _file(self, path: str) -> File:
+    def _file(self, path: str) -> BaseFile:
         return LocalFile(os.path.join(self.label, path), older_than=self._opened_at)  # noqa: PTH118
 
     def _list(self, path: str) -> Listing:

@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cellxr._base.settings import settings
 from cellxr._base.threads import is_pooled, prefetched, stop_if_abandoned
 from cellxr._source.fetch import Request, fetch, reading_structure
-from cellxr._source.file import STREAM_BYTES, Buffer, File
+from cellxr._source.internal import internal
 
+if TYPE_CHECKING:
+    from cellxr._source.file import Buffer, File
+
+STREAM_BYTES = 1 << 20
 #: A read of a local file costs about as much as copying this many bytes.
 LOCAL_GAP = 32 << 10
 #: Large enough to hide the cost of a task, small enough to stay in the CPU's cache.
@@ -36,8 +41,8 @@ def span_size(file: File, total: int) -> int:
 def merge(file: File, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """Group ranges, sorted by start, into requests; request i holds `edges[i]:edges[i + 1]`.
 
-    Remotely the smallest gaps are bridged first: while that adds under half to the bytes moved,
-    and beyond that only while the requests are too many to run in a few waves.
+    Remotely the smallest gaps are read through first, as long as they add less than half to
+    the bytes wanted. More are read through only to get down to eight rounds of requests.
     """
     sizes = stops - starts
     total = int(sizes.sum())
@@ -145,8 +150,8 @@ def scatter(
 
 def _check_ranges(file: File, starts: np.ndarray, stops: np.ndarray) -> None:
     if (backwards := stops < starts).any():
-        file._check_range(int(starts[backwards][0]), int(stops[backwards][0]))
-    file._check_range(int(starts[0]), int(stops.max()))
+        internal(file).check_range(int(starts[backwards][0]), int(stops[backwards][0]))
+    internal(file).check_range(int(starts[0]), int(stops.max()))
 
 
 def _join(
@@ -173,7 +178,7 @@ def _split(
 
 def read_many(file: File, offsets: Sequence[int], sizes: Sequence[int]) -> list[bytes]:
     for offset, size in zip(offsets, sizes, strict=True):
-        file._check_range(int(offset), int(offset) + int(size))
+        internal(file).check_range(int(offset), int(offset) + int(size))
     results = [b""] * len(offsets)
 
     def keep(index: int, data: memoryview) -> None:
@@ -210,5 +215,5 @@ def stream(file: File) -> Iterator[Buffer]:
 
 
 def _check_after_reading(file: File) -> None:
-    if file._resolve()[0]._needs_check_after_reading and not reading_structure.get():
-        file._check_unchanged()
+    if internal(file).resolve()[0].needs_check_after_reading and not reading_structure.get():
+        internal(file).check_unchanged()

@@ -10,8 +10,8 @@ from cellxr._base.errors import CellxrError
 from cellxr._base.threads import result
 from cellxr._source.file import Buffer
 
-#: Guesses may move this share of a file, and at most this much. 8 MiB arrive in about the time of
-#: one round trip when they come as several requests.
+#: Reading ahead fetches at most 1/SHARE of a file, and at most MOST_BYTES. As several requests,
+#: 8 MiB arrive in about the time of one round trip.
 SHARE = 24
 MOST_BYTES = 8 << 20
 PIECES = 8
@@ -19,7 +19,7 @@ SMALLEST_PIECE = 64 << 10
 
 
 class ReadAhead:
-    """Two misses near each other mark a region of structure, which is then fetched at once.
+    """Two cache misses near each other mark a region of structure, which is then fetched at once.
 
     HDF5 puts an object's header beside its data, so the headers of small arrays lie in one region
     and each leads to the next by a pointer.

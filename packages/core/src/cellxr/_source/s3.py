@@ -10,11 +10,11 @@ from cellxr._base.errors import RefusedError, SourceError
 from cellxr._base.settings import settings
 from cellxr._source.folder import Listing
 from cellxr._source.service import (
-    PassingFault,
     Reply,
     Service,
+    TransientError,
     describe,
-    fault_for_status,
+    error_for_status,
     http_reply,
     listing_of,
     range_header,
@@ -32,7 +32,7 @@ class S3Service(Service):
 
         # Some servers send the whole object's checksum with a range, which then never matches.
         checks = "response_checksum_validation"
-        options = {**fsspec.config.conf.get("s3", {}), **self._options}
+        options = {**fsspec.config.conf.get("s3", {}), **self.options}
         options["config_kwargs"] = {
             "max_pool_connections": settings.concurrency,
             "connect_timeout": settings.timeout,
@@ -63,7 +63,7 @@ class S3Service(Service):
             finally:
                 response["Body"].close()
         except Exception as error:
-            raise _fault(error) from None
+            raise _translate_error(error) from None
         return http_reply(data, response["ResponseMetadata"]["HTTPHeaders"], start, stop)
 
     async def list(self, fs: Any, path: str) -> Listing | None:
@@ -74,7 +74,7 @@ class S3Service(Service):
         except PermissionError:
             return None
         except Exception as error:
-            raise _fault(error) from None
+            raise _translate_error(error) from None
 
 
 def _past_the_end(head: dict[str, Any]) -> Reply:
@@ -94,27 +94,27 @@ def _status(error: BaseException) -> int | None:
     return _response(error).get("ResponseMetadata", {}).get("HTTPStatusCode")
 
 
-def _fault(error: Exception) -> Exception:
+def _translate_error(error: Exception) -> Exception:
     from aiohttp import ClientError
     from botocore import exceptions
 
     if status := _status(error):
         code = str(_response(error).get("Error", {}).get("Code", ""))
         if code == "RequestTimeout":  # S3 sends it with status 400
-            return PassingFault(code)
+            return TransientError(code)
         if code in ("ExpiredToken", "InvalidToken"):
             return RefusedError(f"access was refused ({code})", remedy=_REFUSAL_REMEDY)
         headers = _response(error)["ResponseMetadata"].get("HTTPHeaders")
-        return fault_for_status(status, "" if code.isdigit() else code, _REFUSAL_REMEDY, headers)
+        return error_for_status(status, "" if code.isdigit() else code, _REFUSAL_REMEDY, headers)
     if isinstance(error, exceptions.NoCredentialsError | exceptions.PartialCredentialsError):
         return RefusedError("no S3 credentials were found", remedy=_REFUSAL_REMEDY)
-    passing = (
+    transient = (
         exceptions.HTTPClientError,
         exceptions.ConnectionError,
         exceptions.IncompleteReadError,
     )
-    if isinstance(error, (*passing, ClientError, OSError)):
-        return PassingFault(describe(error))
+    if isinstance(error, (*transient, ClientError, OSError)):
+        return TransientError(describe(error))
     return SourceError(
         f"cannot be requested ({describe(error)})", remedy="Check the URL and storage_options."
     )

@@ -24,7 +24,7 @@ from cellxr._source.folder import Listing
 T = TypeVar("T")
 FIRST_BACKOFF_SECONDS = 0.1
 LONGEST_BACKOFF_SECONDS = 8.0
-_PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
+_TRANSIENT_STATUSES = {408, 429, 500, 502, 503, 504}
 _SECRET_NAME = re.compile("key|secret|token|pass|auth|credential|connection|cookie", re.I)
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
 
@@ -50,22 +50,22 @@ class Reply(NamedTuple):
     now: float | None = None
 
 
-class PassingFault(Exception):
+class TransientError(Exception):
     """A request failed, and may succeed if it is made again."""
 
-    def __init__(self, problem: str, asked_wait: float = 0) -> None:
+    def __init__(self, problem: str, retry_after: float = 0) -> None:
         super().__init__(problem)
-        self.asked_wait = asked_wait
+        self.retry_after = retry_after
 
 
 class Service:
-    """Subclasses make one attempt at a request; `persist` repeats it."""
+    """Subclasses make one attempt at a request; `with_retries` repeats it."""
 
     #: Whether every reply says which version of the object it came from.
     replies_carry_version = True
 
     def __init__(self, protocol: str, options: Mapping[str, Any]) -> None:
-        self.protocol, self._options = protocol, dict(options)
+        self.protocol, self.options = protocol, dict(options)
         self._connections = Cache(capacity=2)
 
     def _connect(self) -> Any:
@@ -104,18 +104,18 @@ class Service:
     def start(self, work: Coroutine[Any, Any, T]) -> Future[T]:
         return asyncio.run_coroutine_threadsafe(work, get_loop())
 
-    async def persist(self, fs: Any, path: str, attempt: Callable[[], Awaitable[T]]) -> T:
+    async def with_retries(self, fs: Any, path: str, attempt: Callable[[], Awaitable[T]]) -> T:
         tries = 0
         while True:
             tries += 1
             try:
                 async with _limiter(fs):
                     return await attempt()
-            except PassingFault as fault:
-                problem, asked_wait = self._scrubbed(str(fault)), fault.asked_wait
+            except TransientError as error:
+                problem, retry_after = self.redact_secrets(str(error)), error.retry_after
             except SourceError as error:
                 error.file = error.file or self.label(path)
-                error.problem = self._scrubbed(error.problem)
+                error.problem = self.redact_secrets(error.problem)
                 # The library's exceptions quote signed URLs, so none of them is passed on.
                 error.__context__ = error.__cause__ = None
                 raise
@@ -126,11 +126,11 @@ class Service:
                     remedy="Check the connection and the server, or raise `retries` or `timeout`.",
                 )
             pause = min(FIRST_BACKOFF_SECONDS * 2 ** (tries - 1), LONGEST_BACKOFF_SECONDS)
-            pause = max(pause, min(asked_wait, settings.timeout))
+            pause = max(pause, min(retry_after, settings.timeout))
             await asyncio.sleep(pause * random.uniform(1, 1.5))
 
-    def _scrubbed(self, text: str) -> str:
-        for secret in _secrets(self._options):
+    def redact_secrets(self, text: str) -> str:
+        for secret in _secrets(self.options):
             text = text.replace(secret, "***")
         return redact(text)
 
@@ -158,7 +158,7 @@ def _limiter(fs: Any) -> asyncio.Semaphore:
     return by_loop[key]
 
 
-def fault_for_status(
+def error_for_status(
     status: int, detail: str, refusal_remedy: str, headers: Mapping[str, str] | None = None
 ) -> Exception:
     text = f"HTTP {status} {detail}".strip()
@@ -166,8 +166,8 @@ def fault_for_status(
         return NotFoundError(f"no such file ({text})")
     if status in (401, 403):
         return RefusedError(f"access was refused ({text})", remedy=refusal_remedy)
-    if status in _PASSING_STATUSES:
-        return PassingFault(text, _seconds_until((headers or {}).get("retry-after", "")))
+    if status in _TRANSIENT_STATUSES:
+        return TransientError(text, _seconds_until((headers or {}).get("retry-after", "")))
     return SourceError(f"the server answered {text}", remedy="Check the URL and storage_options.")
 
 
@@ -194,11 +194,11 @@ def http_reply(data: Buffer, headers: Mapping[str, str], start: int, stop: int |
     first, size = 0, len(data)
     if (declared := headers.get("content-range")) is not None:
         if not (match := _CONTENT_RANGE.fullmatch(declared.strip())):
-            raise PassingFault(f"the reply has the range {declared!r}")
+            raise TransientError(f"the reply has the range {declared!r}")
         first, last, size = map(int, match.groups())
         low, high = (max(0, size + start), size) if stop is None else (start, min(stop, size))
         if len(data) != last + 1 - first or not (first <= low and high <= last + 1):
-            raise PassingFault(f"asked for bytes {low} to {high}, got {len(data)} from {first}")
+            raise TransientError(f"asked for bytes {low} to {high}, got {len(data)} from {first}")
     tag = headers.get("etag")
     version = Version(size, tag and tag.removeprefix("W/"), _time(headers.get("last-modified")))
     return Reply(data, first, version, _time(headers.get("date")))

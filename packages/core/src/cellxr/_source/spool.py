@@ -1,13 +1,15 @@
-"""A place for bytes that can only be had in order: memory while few, then a temporary file."""
+"""Collects a stream that cannot seek: in memory while it is small, then in a temporary file."""
 
 from __future__ import annotations
 
 import mmap
 import tempfile
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 from cellxr._base.errors import SourceError
-from cellxr._source.file import Buffer
+
+if TYPE_CHECKING:
+    from cellxr._source.file import Buffer
 
 IN_MEMORY_BYTES = 32 << 20
 

@@ -7,7 +7,8 @@ import threading
 from typing import Any
 
 from cellxr._base.errors import SourceError, UsageError, redact
-from cellxr._source.file import STREAM_BYTES, BufferFile, File
+from cellxr._source.file import BaseFile, BufferFile, File
+from cellxr._source.ranges import STREAM_BYTES
 from cellxr._source.spool import Spool
 
 # Several datasets may share one file object, and so its position.
@@ -27,7 +28,7 @@ def from_stream(stream: Any) -> File:
         return BufferFile(spool.finish(), label)
 
 
-class StreamFile(File):
+class StreamFile(BaseFile):
     def __init__(self, stream: Any, label: str) -> None:
         super().__init__(label, label.rpartition("/")[2])
         self._stream = stream
@@ -41,7 +42,7 @@ class StreamFile(File):
     def size(self) -> int:
         return self._size
 
-    def _read(self, start: int, stop: int) -> bytes:
+    def read_range(self, start: int, stop: int) -> bytes:
         if self._stream is None:
             problem = "a lazy dataset on this kind of open file cannot be pickled"
             raise SourceError(problem, file=self.label, remedy="Open it by its path or URL.")

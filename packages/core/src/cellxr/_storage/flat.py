@@ -15,6 +15,7 @@ from cellxr._base.errors import FormatError
 from cellxr._base.threads import prefetched
 from cellxr._source.fetch import fetch
 from cellxr._source.file import File
+from cellxr._source.internal import internal
 from cellxr._source.ranges import requests_for_copy
 
 #: Past this many separate ranges, planning them costs more than reading what lies between.
@@ -38,7 +39,7 @@ class FlatArray(Array):
         if self._stored.hasobject or any(length < 0 for length in self.shape):
             problem = f"cannot have shape {self.shape} and dtype {self._stored}"
             raise FormatError(problem, file=file.label, element=name)
-        file._check_range(
+        internal(file).check_range(
             self._offset, self._offset + math.prod(self.shape) * self._stored.itemsize
         )
 

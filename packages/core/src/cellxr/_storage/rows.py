@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 from cellxr._base.errors import FormatError, UsageError
 from cellxr._source.file import File
-from cellxr._source.signs import refuse_impostor
+from cellxr._source.non_data import refuse_non_data
 from cellxr._storage.text import SAMPLE_LENGTH, SEPARATOR_HINT, detect_encoding, detect_separator
 
 #: Long enough for a header line of ten million barcodes.
@@ -68,7 +68,7 @@ def _quoted(line: str, rest: Iterator[tuple[int, str]], separator: str) -> list[
 
 def _lines(file: File, encoding: str | None) -> Iterator[tuple[int, str]]:
     if head := file.head(512):
-        refuse_impostor(file)
+        refuse_non_data(file)
     encoding = encoding or detect_encoding(head)
     try:
         b" ".decode(encoding, "ignore")

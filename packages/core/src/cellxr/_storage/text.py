@@ -9,7 +9,7 @@ import re
 
 from cellxr._base.errors import FormatError
 from cellxr._source.file import File
-from cellxr._source.signs import refuse_impostor
+from cellxr._source.non_data import refuse_non_data
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -31,7 +31,7 @@ def read_text(file: File) -> str:
     """
     data = file.decompressed().read_all()
     if data:
-        refuse_impostor(File.from_bytes(data, file.label))
+        refuse_non_data(File.from_bytes(data, file.label))
     encoding = detect_encoding(bytes(data[:512]))
     try:
         text = data.decode(encoding)

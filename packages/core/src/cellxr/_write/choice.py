@@ -13,7 +13,7 @@ from fsspec.implementations.local import LocalFileSystem
 from cellxr._base.errors import UsageError, redact
 from cellxr._registry.plugins import registry
 from cellxr._registry.writer import Writer
-from cellxr._source.locate import _filesystem
+from cellxr._source.resolve import filesystem_for
 from cellxr._write.local import LocalTarget
 from cellxr._write.remote import RemoteTarget, s3_options
 from cellxr._write.target import Target
@@ -40,7 +40,7 @@ def target_at(given: Any, options_for: Options) -> Target:
     options = dict(options_for(protocol))
     if protocol == "s3":
         options = s3_options({**fsspec.config.conf.get("s3", {}), **options})
-    return _on_filesystem(*_filesystem(text, options))
+    return _on_filesystem(*filesystem_for(text, options))
 
 
 def _on_filesystem(fs: Any, path: str) -> Target:

@@ -64,7 +64,7 @@ class RemoteTarget(Target):
         raise failure from None
 
     def _failure(self, error: Exception) -> CellxrError:
-        reason = self._service._scrubbed(describe(error))
+        reason = self._service.redact_secrets(describe(error))
         if isinstance(error, FileExistsError):
             return ExistsError("has just been created by another", file=self.label)
         if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:

@@ -23,6 +23,7 @@ from cellxr._registry.handle import OpenedSource
 from cellxr._registry.writer import Writer
 from cellxr._source.file import File
 from cellxr._source.folder import Folder
+from cellxr._source.internal import internal
 from cellxr._source.local import LocalFile, LocalFolder
 from cellxr._source.remote import RemoteFile, RemoteFolder
 from cellxr._write.target import Target
@@ -78,7 +79,7 @@ def _relation(opened: OpenedSource, target: Target, writer: Writer) -> str | Non
     # Formats of several files find the others by listing their folder.
     may_be_input = not target.name.lower().endswith(writer.suffixes) and target.kind() == "file"
     parent = location.parent
-    if may_be_input and parent is not None and parent._memo.peek(("list", "")) is not None:
+    if may_be_input and parent is not None and internal(parent).was_listed:
         beside = (_Address(a.is_remote, f"{a.path}/{target.name}") for a in _addresses(parent))
         if any(_holds(target, address) for address in beside):
             return "may be part of"
@@ -103,7 +104,7 @@ def _companions(opened: OpenedSource) -> Iterator[_Address]:
     assert opened.location is not None
     for folder in (opened.location.place, opened.location.parent):
         if isinstance(folder, Folder):
-            for file in list(folder._witnesses.values()):
+            for file in list(internal(folder).pinned_files.values()):
                 yield from _addresses(file)
     for option in opened.options.values():
         for value in option.values() if isinstance(option, dict) else [option]:
@@ -117,14 +118,14 @@ def _addresses(place: File | Folder) -> list[_Address]:
         return [_Address(False, os.fspath(place.path))]
     if not isinstance(place, RemoteFile | RemoteFolder):
         return []
-    if place._service.protocol in ("http", "https"):
-        url = urlsplit(place._path)
+    if place.service.protocol in ("http", "https"):
+        url = urlsplit(place.path)
         bucket, path = (url.hostname or "").partition(".")[0], unquote(url.path)
         return [_Address(True, path), _Address(True, bucket + path)]
-    fs = place._service.fs
+    fs = place.service.fs
     while getattr(fs, "fs", None) is not None:  # a cache wraps the storage
         fs = fs.fs
-    return [_Address(not isinstance(fs, LocalFileSystem), fs._strip_protocol(place._path))]
+    return [_Address(not isinstance(fs, LocalFileSystem), fs._strip_protocol(place.path))]
 
 
 def _holds(target: Target, source: _Address) -> bool:
@@ -167,6 +168,6 @@ def input_names(dataset: xr.Dataset) -> list[str]:
 def options_for(protocol: str, opened_sources: list[OpenedSource]) -> dict[str, Any] | None:
     """The storage options of a source with this protocol: {} if only others are remote."""
     places = [opened.location.place for opened in opened_sources if opened.location is not None]
-    services = [p._service for p in places if isinstance(p, RemoteFile | RemoteFolder)]
+    services = [p.service for p in places if isinstance(p, RemoteFile | RemoteFolder)]
     same = [service for service in services if service.protocol == protocol]
-    return dict(same[0]._options) if same else {} if services else None
+    return dict(same[0].options) if same else {} if services else None

@@ -15,6 +15,7 @@ from cellxr._array.runs import Runs, Selection, shape_of
 from cellxr._array.values import take
 from cellxr._base.allocation import allocate
 from cellxr._base.errors import FormatError
+from cellxr._source.internal import internal
 from cellxr._storage.hdf5.datatypes import Datatype
 from cellxr._storage.hdf5.objects import Hdf5Object
 
@@ -49,7 +50,7 @@ class ExternalArray(Array):
             dataset = root[self._object.real_path]
             _check_sources(dataset, path.parent)
             yield dataset
-        self._object.storage.file._check_unchanged()
+        internal(self._object.storage.file).check_unchanged()
 
 
 def _h5py() -> Any:

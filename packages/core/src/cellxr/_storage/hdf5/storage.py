@@ -14,6 +14,7 @@ import numpy as np
 from cellxr._base.cache import Cache
 from cellxr._base.errors import FormatError, TruncatedError
 from cellxr._base.threads import concurrently
+from cellxr._source.internal import internal
 from cellxr._storage.hdf5.checksums import lookup3
 
 if TYPE_CHECKING:
@@ -116,7 +117,7 @@ class Storage:
         self.file = file
         self.base = base
         self.size = file.size - base
-        file._expect_scattered_structure(self.size)
+        internal(file).enable_read_ahead(self.size)
         self.objects = Cache(_CACHED_OBJECTS)
         self.heap_blocks = Cache(_CACHED_HEAP_BLOCKS)
         self._nodes = Cache(_CACHED_NODES)

@@ -14,6 +14,7 @@ from cellxr._base.errors import FormatError, blaming
 from cellxr._base.report import warn
 from cellxr._base.threads import concurrently
 from cellxr._source.file import File
+from cellxr._source.internal import internal
 from cellxr._storage.hierarchy import StoredArray
 from cellxr._storage.zarr.chunks import ZarrChunks
 from cellxr._storage.zarr.metadata import parse_array
@@ -81,7 +82,7 @@ class ZarrArray(StoredArray):
     def _on_absent(self, keys: list[str], count: int) -> None:
         """A store that was deleted, or is being rewritten, must not read as the fill value."""
         if not self._store.has_only_copies and (file := self._own_file()) is not None:
-            file._check_unchanged()
+            internal(file).check_unchanged()
         else:
             self._store.check_unchanged()
             if not self._store.has_only_copies:

@@ -14,6 +14,7 @@ from cellxr._base.limits import MAX_METADATA_BYTES
 from cellxr._base.ranks import row_ranks
 from cellxr._base.threads import concurrently
 from cellxr._source.file import Buffer, File
+from cellxr._source.internal import internal
 from cellxr._storage.chunked import ABSENT, Locations, by_value
 from cellxr._storage.zarr.files import if_cacheable
 from cellxr._storage.zarr.metadata import Sharding
@@ -76,7 +77,7 @@ class Shards:
         file = self._file_at(position)
         try:
             if math.prod(self._counts) == 1 and self._is_read_whole:
-                file._touch(is_small=True)  # fetch the index and the only chunk together
+                internal(file).check_exists(is_small=True)  # fetch index and chunk together
             data = (file.tail if self._sharding.index_at_end else file.head)(self._index_bytes)
         except NotFoundError:
             return _Shard(if_cacheable(file), None)

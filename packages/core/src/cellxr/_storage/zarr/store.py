@@ -19,6 +19,7 @@ from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently
 from cellxr._source.file import File
 from cellxr._source.folder import Folder, is_contained
+from cellxr._source.internal import internal
 
 Document = dict[str, Any]
 CONSOLIDATE = "Run zarr.consolidate_metadata on the store."
@@ -87,7 +88,7 @@ class Store:
     def check_unchanged(self) -> None:
         file = self.root.file or self.folder.find(".zmetadata")
         if file is not None:
-            file._check_unchanged()
+            internal(file).check_unchanged()
 
     def _find_node(self, path: str) -> Node | None:
         if not is_contained(path):

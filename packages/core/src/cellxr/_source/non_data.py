@@ -1,4 +1,4 @@
-"""What people get in place of a data file, told by its first bytes."""
+"""Recognises what a failed download leaves in place of data, such as a login page."""
 
 from __future__ import annotations
 
@@ -21,12 +21,12 @@ def is_html(head: bytes) -> bool:
     )
 
 
-def refuse_impostor(file: File) -> None:
+def refuse_non_data(file: File) -> None:
     """Raise if `file` is plainly no data file."""
     head = file.head(512)
     if not head:
         problem, remedy = "is empty", "The download or copy probably failed: fetch the file again."
-    elif any(len(head) < len(sign) and sign.startswith(head) for sign in _SIGNATURES):
+    elif any(len(head) < len(magic) and magic.startswith(head) for magic in _SIGNATURES):
         raise TruncatedError("is truncated: it ends inside its signature", file=file.label)
     elif is_html(head):
         problem, remedy = HTML_PROBLEM, HTML_REMEDY
