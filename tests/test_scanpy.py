@@ -160,11 +160,13 @@ def test_raw_is_left_out_when_in_doubt(tmp_path, confuse):
 def test_no_edge_joins_two_files(tmp_path):
     parts = [opened(tmp_path, sample_anndata(seed=n), str(n), chunks={}) for n in range(2)]
     ds = xr.concat(parts, "cell", data_vars="minimal", compat="override", coords="minimal")
-    with pytest.warns(cellxr.CellxrWarning, match="(raw|uns): left out"):
-        graph = ds.cellxr.to_anndata().obsp["distances"]
-    np.testing.assert_array_equal(graph.toarray(), np.kron(np.eye(2), np.eye(12, k=1)))
+    for held in (ds, ds.compute()):
+        with pytest.warns(cellxr.CellxrWarning, match="(raw|uns): left out"):
+            graph = held.cellxr.to_anndata().obsp["distances"]
+        np.testing.assert_array_equal(graph.toarray(), np.kron(np.eye(2), np.eye(12, k=1)))
+    relabelled = ds.compute().assign_coords(cell=ds.cell.values)
     with pytest.warns(cellxr.CellxrWarning, match="left out") as caught:
-        assert not ds.load().cellxr.to_anndata().obsp
+        assert not relabelled.cellxr.to_anndata().obsp
     assert any("distances: left out" in str(warning.message) for warning in caught)
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cellxr._array.array import Array
+from cellxr._array.array import Array, combine
 from cellxr._array.compressed import CompressedMatrix
 from cellxr._array.in_memory import DeferredArray, as_array
+from cellxr._array.joined import concatenate
 from cellxr._array.runs import Runs
-from cellxr._array.views import combine, concatenate
 from cellxr._base.errors import TruncatedError, UsageError
 from cellxr._base.kernels import kernel
 from cellxr._base.report import skipping, warn

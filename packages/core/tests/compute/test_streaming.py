@@ -73,7 +73,10 @@ def test_each_stored_row_is_read_once(open_given, selection, chunked):
     ds = open_given(Content(cells=30, genes=GENES, X=(stored := Recorded(COUNTS))))
     cells = SELECTIONS[selection][0]
     (ds.chunk(cell=4) if chunked else ds).isel(cell=cells).cellxr.qc()
-    assert sorted(stored.rows) == sorted(set(np.arange(30)[cells]))
+    wanted = set(np.arange(30)[cells])
+    if chunked:  # dask reads whole blocks
+        wanted = {row for row in range(30) if row // 4 in {cell // 4 for cell in wanted}}
+    assert sorted(stored.rows) == sorted(wanted)
 
 
 @pytest.mark.parametrize(

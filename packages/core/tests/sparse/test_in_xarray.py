@@ -167,7 +167,7 @@ def test_a_lazy_matrix_is_never_dense(huge, unread, name):
 def test_a_repr_neither_reads_nor_makes_dense(huge, unread, monkeypatch):
     x = unread(huge)
     xr.concat([x, x], "cell")
-    monkeypatch.setattr(LazyArray, "read", None)
+    monkeypatch.setattr(LazyArray, "get_duck_array", None)
     for shown in (x, x.T, x.to_dataset()):
         assert "float32" in repr(shown)
         assert "float32" in shown._repr_html_()

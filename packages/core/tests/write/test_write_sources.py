@@ -86,3 +86,13 @@ def test_in_memory(source, tmp_path):
     url = f"memory://{tmp_path.name}/x.bin"
     fsspec.filesystem("memory").put_file(source, url)
     refused(url, url.replace("://", ":///"))
+
+
+def test_every_file_that_xarray_concatenated(source, store):
+    keywords = {"combine": "nested", "concat_dim": "cell", "data_vars": "minimal"}
+    for dropped in ([], ["cell", "gene"]):
+        both = xr.open_mfdataset(
+            [source, store], engine="cellxr", drop_variables=dropped, **keywords
+        )
+        refused(both, source)
+        refused(both, store)

@@ -36,7 +36,7 @@ KERNEL_ENTRIES = 1 << 28
 FEW_COLUMNS = 8
 _STEP = 1 << 18
 
-#: So few stored entries may well all be zero.
+#: In a matrix with fewer entries than this, an absent chunk of `data` may really be all zeros.
 FEW_ENTRIES = 64
 _INCOMPLETE = "This copy is probably incomplete: get a complete one."
 
@@ -72,7 +72,7 @@ class CompressedMatrix(Array):
         with blaming(element=name):
             self.shape = _checked_shape(shape)
             self._check_parts()
-        self.dtype = sparse_dtype(self._data.dtype)
+        self.dtype, self.stored_entries = sparse_dtype(self._data.dtype), self._data.shape[0]
 
     def _check_parts(self) -> None:
         parts = {"data": self._data, "indices": self._indices, "indptr": self._indptr}
@@ -104,10 +104,6 @@ class CompressedMatrix(Array):
                 is_sorted = check_and_test_order(indptr, indices, minor.size)
             data = data.astype(self.dtype, copy=False)
             return build_matrix(self._layout, shape, data, indices, indptr, is_sorted=is_sorted)
-
-    @property
-    def stored_entries(self) -> int:
-        return self._data.shape[0]
 
     @property
     def _width(self) -> int:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cellxr._array.array import Array, Values
+from cellxr._array.array import Array
 from cellxr._array.canonical import canonical_matrix
 from cellxr._array.runs import Selection
-from cellxr._array.values import is_sparse, take
+from cellxr._array.values import Values, is_sparse, take
 from cellxr._base.cache import Cache
 from cellxr._base.errors import FormatError
 
@@ -95,6 +96,5 @@ def as_array(values: Any) -> Array:
     values = _normalised(values)
     sparse = is_sparse(values)
     axis = int(sparse and values.format == "csc")
-    return DeferredArray(
-        values.shape, values.dtype, lambda: values, is_sparse=sparse, scan_axis=axis
-    )
+    given = partial(_normalised, values)  # unlike a lambda, this pickles
+    return DeferredArray(values.shape, values.dtype, given, is_sparse=sparse, scan_axis=axis)

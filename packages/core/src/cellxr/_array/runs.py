@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +88,8 @@ def shape_of(selection: Selection) -> tuple[int, ...]:
     return tuple(runs.size for runs in selection)
 
 
-def replaced(selection: Selection, axis: int, runs: Runs) -> Selection:
-    return (*selection[:axis], runs, *selection[axis + 1 :])
+def replaced(by_axis: tuple[T, ...], axis: int, value: T) -> tuple[T, ...]:
+    return (*by_axis[:axis], value, *by_axis[axis + 1 :])
 
 
 def cut(runs: Runs, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,8 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellxr._array.array import Values
+from cellxr._array.canonical import build_matrix
+from cellxr._base.allocation import allocate
 
+#: A NumPy array; a pandas extension array (1-D); or a scipy CSR or CSC array (2-D) whose indices
+#: are sorted and not repeated.
+Values = Any
 AxisKey = slice | np.ndarray
 
 
@@ -48,6 +52,41 @@ def join(parts: Sequence[Values], axis: int) -> Values:
     if isinstance(parts[0], np.ndarray):
         return np.concatenate(parts, axis)
     return pd.concat([pd.Series(part, copy=False) for part in parts], ignore_index=True).array
+
+
+def scatter(values: Values, axis: int, places: np.ndarray, length: int) -> Values:
+    """The values at ascending `places` of a longer axis. Gaps are zero, or missing in a column."""
+    if len(places) == length:
+        return values
+    if values.ndim == 1:
+        ranks = np.full(length, -1)
+        ranks[places] = np.arange(len(places))
+        return pd.api.extensions.take(values, ranks, allow_fill=True)
+    shape: Any = (*values.shape[:axis], length, *values.shape[axis + 1 :])
+    if not is_sparse(values):
+        out = allocate(shape, values.dtype)
+        out[...] = 0
+        np.moveaxis(out, axis, 0)[places] = np.moveaxis(values, axis, 0)
+        return out
+    indices, indptr = values.indices, values.indptr
+    if values.format == ("csr", "csc")[axis]:
+        indptr = indptr[np.searchsorted(places, np.arange(length + 1))]
+    else:
+        indices = places.astype(indices.dtype)[indices]
+    return build_matrix(values.format, shape, values.data, indices, indptr, is_sorted=True)
+
+
+def cast(values: Values, dtype: Any) -> Values:
+    """Like `astype`, with categories in the order of `dtype`, and NaN for a missing object."""
+    if isinstance(values, pd.Categorical):
+        if isinstance(dtype, pd.CategoricalDtype):
+            return values.set_categories(dtype.categories, ordered=dtype.ordered)
+        return values.astype(dtype)
+    if isinstance(values, np.ndarray) and not isinstance(dtype, np.dtype):
+        return pd.array(values, dtype)
+    if isinstance(values, pd.api.extensions.ExtensionArray) and dtype == np.dtype(object):
+        return values.to_numpy(object, na_value=np.nan)
+    return values.astype(dtype, copy=False)
 
 
 def sparse_dtype(dtype: Any) -> np.dtype:

@@ -143,9 +143,12 @@ def prefetched(
             waiting.put(None)
 
 
-def streamed(function: Callable[[T], R], blocks: Sequence[T]) -> Iterator[R]:
+def streamed(
+    function: Callable[[T], R], blocks: Sequence[T], *, is_local: bool = False
+) -> Iterator[R]:
     """`prefetched`, for the blocks of a long read."""
-    if not (nothing_remote.get() and settings.threads <= BLOCKS_AHEAD <= len(blocks)):
+    is_local = is_local or nothing_remote.get()
+    if not (is_local and settings.threads <= BLOCKS_AHEAD <= len(blocks)):
         return prefetched(function, blocks, BLOCKS_AHEAD)
 
     # With a block for each core and nothing to wait for, handing chunks to the pool only costs.

@@ -13,7 +13,7 @@ from cellxr._cli.output import counted, plain, print_json, print_table, shortene
 from cellxr._registry.catalog import Catalog, GroupError
 from cellxr._registry.handle import DatasetHandle
 from cellxr._xarray.dataset import Presentation, build_dataset
-from cellxr._xarray.lazy import lazy_array_of
+from cellxr._xarray.lazy import tree_of
 
 MAX_LISTED = 40
 _SECTIONS = {
@@ -70,9 +70,9 @@ def _variable(variable: xr.Variable) -> dict[str, Any]:
     if isinstance(dtype, pd.CategoricalDtype):
         described["n_categories"] = len(dtype.categories)
         described["first_categories"] = dtype.categories[:10].tolist()
-    if "layout" in variable.encoding and (lazy := lazy_array_of(variable)) is not None:
+    if "layout" in variable.encoding and (tree := tree_of(variable)) is not None:
         described["layout"] = variable.encoding["layout"]
-        described["stored_entries"] = lazy.element.array().stored_entries
+        described["stored_entries"] = tree.stored_entries
     return described
 
 

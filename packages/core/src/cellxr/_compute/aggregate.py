@@ -9,10 +9,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from cellxr._array.views import as_indices
+from cellxr._array.positions import Positions, as_indices
 from cellxr._base.errors import UsageError
 from cellxr._compute.grouping import grouping
-from cellxr._compute.mosaic import Places
 from cellxr._compute.scan import scan, sum_dtype, union
 from cellxr._sparse import check_fits_in_memory
 from cellxr._xarray.inputs import index_coords, matrix_of, with_both_axes
@@ -31,7 +30,7 @@ def aggregate(dataset: xr.Dataset, by: Any, func: str, layer: Hashable | None) -
     dtype = np.dtype(np.int64) if kind is Counts else sum_dtype(matrix.dtype)
     check_fits_in_memory((count, matrix.shape[1], *kind.depth), dtype)
 
-    def plan(cells: Places, genes: Places) -> partial[Sums]:
+    def plan(cells: Positions, genes: Positions) -> partial[Sums]:
         return partial(kind.of_cells, codes[as_indices(cells)], genes, dtype)
 
     totals = scan(matrix, plan)
@@ -49,12 +48,12 @@ class Sums:
     #: Each cell's first place in the flat table.
     _starts: np.ndarray
 
-    def __init__(self, groups: np.ndarray, genes: Places, dtype: np.dtype) -> None:
+    def __init__(self, groups: np.ndarray, genes: Positions, dtype: np.dtype) -> None:
         self.groups, self.genes = groups, genes
         self.table = np.zeros((len(groups), len(genes), *self.depth), dtype)
 
     @classmethod
-    def of_cells(cls, codes: np.ndarray, genes: Places, dtype: np.dtype) -> Self:
+    def of_cells(cls, codes: np.ndarray, genes: Positions, dtype: np.dtype) -> Self:
         totals = cls(np.unique(codes[codes >= 0]), genes, dtype)
         ranks = np.searchsorted(totals.groups, codes).astype(np.int64)
         totals._starts = np.where(codes >= 0, ranks * len(genes), _LEFT_OUT)
@@ -102,7 +101,7 @@ class Moments(Sums):
 
     depth = (3,)
 
-    def __init__(self, groups: np.ndarray, genes: Places, dtype: np.dtype) -> None:
+    def __init__(self, groups: np.ndarray, genes: Positions, dtype: np.dtype) -> None:
         super().__init__(groups, genes, np.dtype(np.float64))
 
     def _add(self, block: Any, major: np.ndarray, minor: np.ndarray) -> None:

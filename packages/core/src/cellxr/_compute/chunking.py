@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from itertools import pairwise
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 import xarray as xr
 
-from cellxr._array.array import Array
-from cellxr._array.runs import everything
+from cellxr._array.array import Array, selected
+from cellxr._array.blocks import edges
+from cellxr._array.positions import spans
 from cellxr._array.values import sparse_dtype
 from cellxr._base.errors import UsageError
-from cellxr._compute.arrays import array_of
-from cellxr._compute.mosaic import Mosaic
-from cellxr._compute.tracing import BlockReader, is_dask
 from cellxr._sparse import SparseArray
 from cellxr._xarray.inputs import optional, source_of
+from cellxr._xarray.lazy import LazyArray, dask_name, is_dask, tree_of
+from cellxr._xarray.trees import array_of, block_values, sparse_axis_of
 
-Chunks = dict[Hashable, tuple[int, ...]]
+#: The lengths of the chunks, by dimension.
+Lengths = dict[Hashable, tuple[int, ...]]
 
 
 def chunk(dataset: xr.Dataset, given: Mapping[Hashable, Any], block_bytes: int | str) -> xr.Dataset:
@@ -32,14 +34,15 @@ def chunk(dataset: xr.Dataset, given: Mapping[Hashable, Any], block_bytes: int |
         for name, variable in dataset.data_vars.variables.items()
         if variable.ndim and isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc"
     }
-    arrays = {name: array_of(v) for name, v in numeric.items() if v.ndim > 1}
+    arrays = {name: array_of(v) for name, v in numeric.items() if v.ndim > 1 and not is_dask(v)}
     defaults = {} if asked else _by_stored_bytes(numeric, arrays, budget)
     chunked = {}
     for name, variable in numeric.items():
         array = arrays.get(name)
         scan_dim = variable.dims[0 if array is None else array.scan_axis]
-        lengths = asked or {dim: own for dim, own in defaults.items() if dim == scan_dim}
-        chunked[name] = _chunked(variable, array, lengths)
+        shared = {dim: own for dim, own in defaults.items() if dim == scan_dim}
+        lengths = asked or ({} if is_dask(variable) and variable.ndim > 1 else shared)
+        chunked[name] = _chunked(variable, lengths)
     return dataset.assign(chunked)
 
 
@@ -54,7 +57,7 @@ def _in_bytes(size: int | str) -> int:
     raise UsageError(f"block_bytes={size!r} is not a size", remedy="Give bytes, or '64MiB'.")
 
 
-def _checked(dataset: xr.Dataset, given: Mapping[Hashable, Any]) -> Chunks:
+def _checked(dataset: xr.Dataset, given: Mapping[Hashable, Any]) -> Lengths:
     from dask.array.core import normalize_chunks
 
     chunks, file = {}, source_of(dataset)
@@ -75,43 +78,50 @@ def _checked(dataset: xr.Dataset, given: Mapping[Hashable, Any]) -> Chunks:
 
 def _by_stored_bytes(
     variables: Mapping[Hashable, xr.Variable], arrays: Mapping[Hashable, Array], budget: int
-) -> Chunks:
+) -> Lengths:
     """Arrays stored along one dimension share the chunks of the largest, so that they align."""
-    chunks: Chunks = {}
+    chunks: Lengths = {}
     for name, array in arrays.items():
         dim = variables[name].dims[array.scan_axis]
-        lengths = tuple(np.diff(array.block_edges(everything(array.shape), budget)).tolist())
+        lengths = tuple(np.diff(edges(array, budget)).tolist())
         chunks[dim] = max(chunks.get(dim, ()), lengths or (0,), key=len)
     return chunks
 
 
-def _chunked(variable: xr.Variable, array: Array | None, lengths: Chunks) -> xr.Variable:
-    if isinstance(array, Mosaic):
+def _chunked(variable: xr.Variable, lengths: Lengths) -> xr.Variable:
+    if variable.ndim == 2 and (tree := tree_of(variable)) is not None:
         chunks = tuple(lengths.get(dim, (size,)) for dim, size in variable.sizes.items())
-        return variable.copy(deep=False, data=_dask_array(array, chunks))
-    own = {
-        dim: lengths.get(dim, -1)
-        for dim in variable.dims
-        if dim in lengths or not is_dask(variable)
-    }
-    return variable.chunk(own)
+        return variable.copy(deep=False, data=_dask_array(tree, chunks))
+    if not is_dask(variable):
+        return variable.chunk({dim: lengths.get(dim, -1) for dim in variable.dims})
+    if (axis := sparse_axis_of(variable)) is not None and isinstance(
+        variable.data._meta, np.ndarray
+    ):
+        data = variable.data.map_blocks(_made_sparse, axis, meta=_empty_sparse(variable.dtype))
+        variable = variable.copy(deep=False, data=data)
+    return variable.chunk({dim: lengths[dim] for dim in variable.dims if dim in lengths})
 
 
-def _dask_array(mosaic: Mosaic, chunks: tuple[tuple[int, ...], ...]) -> Any:
+def _dask_array(tree: Array, chunks: tuple[tuple[int, ...], ...]) -> Any:
     import dask.array as da
-    from dask.base import tokenize
 
-    name = f"cellxr-{tokenize(mosaic, chunks)}"
-    rows, columns = (
-        [slice(*ends) for ends in pairwise(np.cumsum([0, *own]).tolist())] for own in chunks
-    )
-    is_sparse, scan_axis = mosaic.is_sparse, mosaic.scan_axis
+    name = dask_name(tree)
+    # Bound with `partial`, or dask would search the tree for keys.
     graph = {
-        (name, i, j): (BlockReader(mosaic.take(row, column), is_sparse, scan_axis),)
-        for i, row in enumerate(rows)
-        for j, column in enumerate(columns)
+        (name, i, j): (partial(_loaded, selected(tree, (rows, columns))),)
+        for (i, rows), (j, columns) in product(*(enumerate(spans(own)) for own in chunks))
     }
-    meta: Any = np.empty((0, 0), mosaic.dtype)
-    if is_sparse:
-        meta = SparseArray(sp.csr_array((0, 0), dtype=sparse_dtype(mosaic.dtype)))
+    meta = _empty_sparse(tree.dtype) if tree.is_sparse else np.empty((0, 0), tree.dtype)
     return da.Array(graph, name, chunks, meta=meta)
+
+
+def _loaded(tree: Array) -> Any:
+    return LazyArray(tree).get_duck_array()
+
+
+def _made_sparse(block: np.ndarray, axis: int) -> SparseArray:
+    return SparseArray(block_values(block, axis))
+
+
+def _empty_sparse(dtype: np.dtype) -> SparseArray:
+    return SparseArray(sp.csr_array((0, 0), dtype=sparse_dtype(dtype)))

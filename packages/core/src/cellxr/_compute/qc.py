@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cellxr._array.views import as_indices
+from cellxr._array.positions import Positions, as_indices
 from cellxr._base.errors import UsageError
 from cellxr._base.report import warn
-from cellxr._compute.mosaic import Places
 from cellxr._compute.scan import scan, sum_dtype, union
 from cellxr._xarray.inputs import (
     index_coords,
@@ -38,7 +37,7 @@ def qc(dataset: xr.Dataset, mito: Any, layer: Hashable | None) -> xr.Dataset:
     is_mito = _found_mito(dataset) if mito is None else _given_mito(dataset, mito)
     mask, dtype = np.zeros(matrix.shape[1], bool) if is_mito is None else is_mito, matrix.dtype
 
-    def plan(cells: Places, genes: Places) -> partial[Metrics]:
+    def plan(cells: Positions, genes: Positions) -> partial[Metrics]:
         own = np.flatnonzero(mask[as_indices(genes)])
         return partial(Metrics, cells, genes, own, sum_dtype(dtype))
 
@@ -80,7 +79,7 @@ def _given_mito(dataset: xr.Dataset, mito: Any) -> np.ndarray:
 class Metrics:
     """The sums and the numbers of non-zeros, for some cells over some genes."""
 
-    def __init__(self, cells: Places, genes: Places, mito: Any, dtype: np.dtype) -> None:
+    def __init__(self, cells: Positions, genes: Positions, mito: Any, dtype: np.dtype) -> None:
         self.cells, self.genes = cells, genes
         self.is_mito = np.zeros(len(genes), bool)
         self.is_mito[mito] = True

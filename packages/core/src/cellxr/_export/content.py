@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,31 +15,41 @@ import xarray as xr
 
 from cellxr._array.array import Array
 from cellxr._base.report import warn
-from cellxr._compute.arrays import array_of
+from cellxr._export.computing import compute_blocks
 from cellxr._export.graphs import square_graph
-from cellxr._export.provenance import handle_of, is_of_several_sources, source_rows
 from cellxr._model.content import SLOTS, Content
 from cellxr._model.elements import DIMS
 from cellxr._model.labels import as_text
 from cellxr._model.names import claim
 from cellxr._model.unstructured import load_uns
 from cellxr._registry.handle import DatasetHandle
-from cellxr._xarray.dataset import Presentation, build_dataset
+from cellxr._xarray.dataset import Presentation, build_dataset, with_indexes
 from cellxr._xarray.inputs import AXES, source_of, with_both_axes
+from cellxr._xarray.provenance import Origins, handle_of, origins
+from cellxr._xarray.trees import array_of
 
 _STRUCTURAL_DIMS = {"cell", "gene", "cell_2", "gene_2"}
 _REPEAT_SUFFIX = re.compile(r"-\d+\Z")
 
 
-def content_of(dataset: xr.Dataset) -> Content:
+def content_of(dataset: xr.Dataset, scratch: Path | None = None) -> Content:
     """The dataset as a writer takes it. What has no place in a slot is left out with a warning.
 
     The labels are in memory. Slots are dicts of `Array`s, and tables dicts of their columns.
-    `uns`, which takes in `attrs`, and `groups["raw"]` are functions.
+    `uns`, which takes in `attrs`, and `groups["raw"]` are functions. Dask arrays are computed
+    now: into memory, or into files in `scratch`.
     """
     dataset = with_both_axes(dataset)
-    content = _content_without_source(dataset)
-    return replace(content, uns=partial(_uns, dataset), groups=_groups(dataset, content))
+    content, cells = _content_without_source(dataset), origins(dataset, "cell")
+    compute_blocks(_arrays_in(content), scratch)
+    uns = partial(_uns, dataset, cells)
+    return replace(content, uns=uns, groups=_groups(dataset, content, cells))
+
+
+def _arrays_in(content: Content) -> Iterator[Array]:
+    for element in [content.X, *(e for slot in SLOTS for e in getattr(content, slot).values())]:
+        if element is not None:
+            yield from element.values() if isinstance(element, dict) else [element]
 
 
 def _content_without_source(dataset: xr.Dataset) -> Content:
@@ -121,6 +132,7 @@ def _element(
         return square_graph(dataset, name, variable)
     array = array_of(variable)
     if (form := variable.encoding.get("awkward_form")) is not None:
+        array = array.select()
         array.encoding = {"awkward_form": form}
     if slot in ("obsm", "varm") and array.ndim == 2 and not array.is_sparse:
         columns = dataset.indexes.get(variable.dims[1])
@@ -129,10 +141,10 @@ def _element(
     return array
 
 
-def _uns(dataset: xr.Dataset) -> dict[str, Any]:
+def _uns(dataset: xr.Dataset, cells: Origins | None) -> dict[str, Any]:
     handle = handle_of(dataset)
     stored = {} if handle is None else load_uns(handle.elements)
-    if stored and is_of_several_sources(dataset):
+    if stored and cells is not None and len(cells) > 1:
         warn(source_of(dataset), "uns", "left out: the cells come from several files")
         stored = {}
     others = {
@@ -143,23 +155,22 @@ def _uns(dataset: xr.Dataset) -> dict[str, Any]:
     return {**{str(key): value for key, value in dataset.attrs.items()}, **stored, **others}
 
 
-def _groups(dataset: xr.Dataset, content: Content) -> dict[str, Any]:
+def _groups(dataset: xr.Dataset, content: Content, cells: Origins | None) -> dict[str, Any]:
     handle = handle_of(dataset)
     if handle is None or (raw := handle.children().get("raw")) is None:
         return {}
-    if (rows := source_rows(dataset, handle)) is None:
+    if cells is None or cells.keys() - {handle}:
         message = (
             "left out: it is not certain which of the file's cells these are. "
             "To have it, open the file with group='raw' and select the same cells."
         )
         warn(handle.label, "raw", message)
         return {}
-    return {"raw": partial(_raw, raw, rows, content)}
+    return {"raw": partial(_raw, raw, cells.get(handle, np.arange(0)), content)}
 
 
-def _raw(handle: DatasetHandle, rows: Any, main: Content) -> Content:
-    raw = build_dataset(handle, Presentation())
+def _raw(handle: DatasetHandle, rows: np.ndarray, main: Content) -> Content:
+    raw = with_indexes(build_dataset(handle, Presentation(drop_variables="cell")))
     per_cell = [name for name, v in raw.data_vars.items() if "cell" in v.dims and name != "X"]
-    rows = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
     content = _content_without_source(raw.drop_vars(per_cell).isel(cell=rows))
     return replace(content, cells=main.cells, cell_index_name=main.cell_index_name)

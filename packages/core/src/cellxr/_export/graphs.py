@@ -4,21 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cellxr._array.array import Array
-from cellxr._array.views import as_indices
+from cellxr._array.joined import assembled, placed
 from cellxr._base.report import warn
-from cellxr._compute.arrays import array_of
-from cellxr._compute.mosaic import Mosaic, Piece
 from cellxr._xarray.inputs import source_of
+from cellxr._xarray.provenance import origins
+from cellxr._xarray.trees import array_of
 
 
 def square_graph(dataset: xr.Dataset, name: Hashable, variable: xr.Variable) -> Array | None:
     """The graph with a column for each row, or None and a warning."""
     array, (dim, other) = array_of(variable), variable.dims
-    if isinstance(array, Mosaic) and (square := _by_stored_positions(array)) is not None:
+    is_stored = variable.encoding.get("slot") in ("obsp", "varp")
+    if not array.shape[0]:
+        return array.select(slice(None), slice(0))
+    if is_stored and (square := _by_origins(dataset, array, dim, other)) is not None:
         return square
     rows, columns = dataset.indexes.get(dim), dataset.indexes.get(other)
     if rows is None or columns is None:
@@ -27,24 +31,33 @@ def square_graph(dataset: xr.Dataset, name: Hashable, variable: xr.Variable) -> 
     elif rows.equals(columns):
         return array
     # A repeated label may be the same barcode in two samples.
-    elif rows.is_unique and columns.is_unique and ((ranks := columns.get_indexer(rows)) >= 0).all():
+    elif rows.is_unique and (ranks := _ranks(rows, columns)) is not None:
         return array.select(slice(None), ranks)
     message = f"left out: its {other} labels cannot be matched to the {dim} labels one to one"
     warn(source_of(dataset), str(name), message)
     return None
 
 
-def _by_stored_positions(graph: Mosaic) -> Mosaic | None:
+def _by_origins(dataset: xr.Dataset, graph: Array, dim: Hashable, other: Hashable) -> Array | None:
     """Positions in the file outlast relabelling, and no edge then joins two files."""
-    if not graph.shape[0]:
-        return graph.take(slice(None), slice(0))
-    if sum(len(piece.places[0]) for piece in graph.filled) != graph.shape[0]:
-        return None
-    pieces: list[Piece] = []
-    for piece in graph.filled:
-        rows, columns = (as_indices(piece.stored(axis)) for axis in (0, 1))
-        is_square = piece.lazy.element.address.slot in ("obsp", "varp")
-        if not is_square or not pd.Index(rows).isin(columns).all():
+    rows, columns, parts = origins(dataset, dim), origins(dataset, other) or {}, []
+    for handle, stored in (rows or {}).items():
+        places = np.flatnonzero(stored >= 0)
+        if handle in columns:
+            ranks = _ranks(stored[places], pd.Index(columns[handle]))
+        elif other in dataset.indexes:  # xarray aligned this file's columns by their labels
+            ranks = _ranks(
+                handle.elements.index(str(dim))[0][stored[places]], dataset.indexes[other]
+            )
+        else:
+            ranks = None
+        if ranks is None:
             return None
-        pieces.append(piece.with_axis(1, rows, piece.places[0]))
-    return Mosaic(pieces, (graph.shape[0],) * 2, graph.dtype)
+        parts.append((placed(graph.select(places, ranks), 1, places, len(stored)), places))
+    return assembled(parts, graph.dtype, is_sparse=graph.is_sparse) if parts else None
+
+
+def _ranks(wanted: np.ndarray | pd.Index, among: pd.Index) -> np.ndarray | None:
+    if not among.is_unique or ((ranks := among.get_indexer(wanted)) < 0).any():
+        return None
+    return ranks

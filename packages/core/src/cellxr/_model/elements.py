@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 
 from cellxr._array.absent import noting_absent
-from cellxr._array.array import Array, Values
-from cellxr._array.in_memory import as_array
+from cellxr._array.array import Array
+from cellxr._array.in_memory import DeferredArray, as_array
 from cellxr._array.runs import Selection
+from cellxr._array.values import Values
 from cellxr._base.cache import Cache
 from cellxr._base.errors import CellxrError, FormatError, SourceError, TruncatedError, blaming
 from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently
 from cellxr._model.axes import label_array
 from cellxr._model.content import SLOTS, Content, evaluated
-from cellxr._model.labels import as_text
+from cellxr._model.labels import as_text, unique_index
 from cellxr._model.names import Key
 from cellxr._source.fetch import reading_structure
 from cellxr._source.source import Source
@@ -86,6 +87,13 @@ class Elements:
 
     def length(self, dim: str) -> int:
         return self._label_array(dim.removesuffix("_2")).shape[0]
+
+    def index(self, dim: str) -> tuple[pd.Index, np.ndarray | None]:
+        """The labels made unique, and the stored ones if those differ."""
+        return self._cache.get(("index", dim), lambda: unique_index(self.labels(dim)))
+
+    def index_array(self, dim: str) -> Array:
+        return DeferredArray((self.length(dim),), object, lambda: self.index(dim)[0].to_numpy())
 
     def labels(self, dim: str) -> np.ndarray:
         """The stored labels, as text."""

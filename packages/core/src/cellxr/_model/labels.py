@@ -19,14 +19,14 @@ def as_text(values: Any) -> np.ndarray:
     return text
 
 
-def unique_index(labels: np.ndarray) -> tuple[pd.Index, bool]:
-    """An index in which repeats end in -1, -2 as in anndata, and whether any label changed."""
+def unique_index(labels: np.ndarray) -> tuple[pd.Index, np.ndarray | None]:
+    """An index in which repeats end in -1, -2 as in anndata, and the labels if it differs."""
     index = pd.Index(labels, dtype=object, copy=False)
     has_missing = pd.api.types.infer_dtype(labels, skipna=False) not in ("string", "empty")
     if has_missing:
         index = pd.Index(np.where(pd.isna(labels), "", labels), dtype=object)
     if index.is_unique:
-        return index, has_missing
+        return index, labels if has_missing else None
     unique, taken = index.to_numpy(copy=True), set(index)
     counts: Counter[str] = Counter()
     for position in np.flatnonzero(index.duplicated()):
@@ -36,4 +36,4 @@ def unique_index(labels: np.ndarray) -> tuple[pd.Index, bool]:
             candidate = f"{label}-{counts[label]}"
         taken.add(candidate)
         unique[position] = candidate
-    return pd.Index(unique, dtype=object), True
+    return pd.Index(unique, dtype=object), labels

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,15 +40,25 @@ class Variable:
 
 
 @dataclass
+class Labels:
+    index: pd.Index
+    #: The axis of the stored dataset that they label, if they label one.
+    address: Address | None = None
+    #: What the file calls them.
+    stored_name: str | None = None
+
+
+@dataclass
 class DatasetPlan:
     """Everything that a Dataset shows."""
 
-    indexes: dict[str, pd.Index] = field(default_factory=dict)
+    labels: dict[str, Labels] = field(default_factory=dict)
     variables: dict[str, Variable] = field(default_factory=dict)
-    index_names: dict[str, str | None] = field(default_factory=dict)
 
 
 def array_at(elements: Elements, address: Address, sparse: bool | None) -> Array | None:
+    if address.slot == "index":
+        return elements.index_array(address.name)
     element = elements.get(address[:2])
     if isinstance(element, dict):
         return _Stacked(element) if address.column is None else element.get(address.column)
@@ -67,17 +77,17 @@ def plan_dataset(
         elements.each(elements.get, [key for key in keys if unwanted[key] not in dropped])
         return keys
 
-    tasks = [lambda: elements.labels("cell"), lambda: elements.labels("gene"), evaluate_all]
+    tasks = [lambda: elements.index("cell"), lambda: elements.index("gene"), evaluate_all]
     cells, genes, keys = elements.each(lambda task: task(), tasks)
     plan, content = DatasetPlan(), elements.content
-    plan.index_names = {"cell": content.cell_index_name, "gene": content.gene_index_name}
+    names = {"cell": content.cell_index_name, "gene": content.gene_index_name}
     extras: dict[str, Variable] = {}
-    if gene_index is not None:
-        genes = _reindex_genes(elements, keys, gene_index, genes, plan, extras)
-    for dim, labels in (("cell", cells), ("gene", genes)):
-        plan.indexes[dim], changed = unique_index(labels)
-        if changed:
-            extras[f"{dim}_original"] = Variable((dim,), labels, {"slot": "index"})
+    if gene_index is not None and (name := _gene_column(elements, gene_index)) is not None:
+        genes, names["gene"] = _reindex_genes(elements, keys, name, extras), name
+    for dim, (index, stored) in (("cell", cells), ("gene", genes)):
+        plan.labels[dim] = Labels(index, Address("index", dim), names[dim])
+        if stored is not None:
+            extras[f"{dim}_original"] = Variable((dim,), stored, {"slot": "index"})
     taken = {"X", "cell", "gene", *extras}
     taken |= {DIMS[slot][1] for slot, _ in keys if slot in ("obsp", "varp")}
     for key, name in ({keys[0]: "X"} | assign_names(keys[1:], taken)).items():
@@ -86,7 +96,9 @@ def plan_dataset(
     plan.variables |= extras
     plan.variables = {k: v for k, v in plan.variables.items() if k not in dropped}
     used = {dim for variable in plan.variables.values() for dim in variable.dims}
-    plan.indexes |= {f"{d}_2": plan.indexes[d] for d in ("cell", "gene") if f"{d}_2" in used}
+    for dim in ("cell", "gene"):
+        if f"{dim}_2" in used:
+            plan.labels[f"{dim}_2"] = replace(plan.labels[dim], stored_name=None)
     return plan
 
 
@@ -107,39 +119,40 @@ def _add(
             encoding["column"] = column
         elif isinstance(element, dict):
             encoding["is_table"] = True
-            plan.indexes[dims[1]] = pd.Index(list(element), dtype=object)
+            plan.labels[dims[1]] = Labels(pd.Index(list(element), dtype=object))
         plan.variables[own] = Variable(dims, array, encoding, address)
 
 
-def _reindex_genes(
-    elements: Elements,
-    keys: list[Key],
-    wanted: str,
-    stored: np.ndarray,
-    plan: DatasetPlan,
-    extras: dict[str, Variable],
-) -> np.ndarray:
-    """The labels in the column `wanted`. The file's own become a column, unless one has them."""
+def _gene_column(elements: Elements, wanted: str) -> str | None:
+    """The column that `gene_index=` names, or None if it names the file's own index."""
     columns = elements.mapping("var")
-    own_name = elements.content.gene_index_name
-    if wanted not in columns and wanted in (own_name, "gene"):
-        return stored
+    if wanted not in columns and wanted in (elements.content.gene_index_name, "gene"):
+        return None
     name = wanted if wanted in columns else wanted.removeprefix("var_")
-    column = elements.get(("var", name)) if name in columns else None
-    if not isinstance(column, Array):
+    if name not in columns or not isinstance(elements.get(("var", name)), Array):
         choices = f"Choose from: {', '.join(columns)}." if columns else "This file has none."
         problem = f"gene_index={wanted!r} is not a per-gene variable"
         raise UsageError(problem, file=elements.label, remedy=choices)
+    return name
+
+
+def _reindex_genes(
+    elements: Elements, keys: list[Key], name: str, extras: dict[str, Variable]
+) -> tuple[pd.Index, np.ndarray | None]:
+    """The index from a column. The file's own labels become a column, unless one has them."""
+    own_name, (index, stored) = elements.content.gene_index_name, elements.index("gene")
+    stored = index.to_numpy(copy=True) if stored is None else stored
+    column = elements.get(("var", name))
+    assert isinstance(column, Array)
     with opening(elements.label, f"var/{name}"):
         labels = as_text(column.load())
-    if own_name not in columns:
+    if own_name not in elements.mapping("var"):
         taken = {"X", "cell", "gene", *(key[1] for key in keys)}
         stored_name = claim(own_name or "var_names", set(taken))
-        kept = claim_printable(stored_name, taken)
-        encoding = {"slot": "var", "stored_name": stored_name, "variable_name": kept}
-        extras[kept] = Variable(("gene",), stored, encoding)
-    plan.index_names["gene"] = name
-    return np.where(pd.isna(labels), stored, labels)
+        shown = claim_printable(stored_name, taken)
+        encoding = {"slot": "var", "stored_name": stored_name, "variable_name": shown}
+        extras[shown] = Variable(("gene",), stored, encoding)
+    return unique_index(np.where(pd.isna(labels), stored, labels))
 
 
 def _is_uniform(table: Table) -> bool:

@@ -41,6 +41,8 @@ class OpenedSource:
     ) -> None:
         self.location, self.format, self.options = location, format, options
         self.label, self.token = label, token
+        #: The names of the dask arrays that read it.
+        self.dask_names: set[str] = set()
         self._cache = Cache()
         _alive[token] = self
 
@@ -97,6 +99,10 @@ class OpenedSource:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _revive, (self.location, self.format, self.options, self.label, self.token)
+
+
+def sources_with_dask_names(names: set[str]) -> list[OpenedSource]:
+    return [source for source in list(_alive.values()) if source.dask_names & names]
 
 
 def _revive(*state: Any) -> OpenedSource:

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal, Protocol
 
-from cellxr._array.array import Array, Values
+from cellxr._array.array import Array
+from cellxr._array.values import Values
 from cellxr._model.content import Content
 
 Layout = Literal["cell", "gene"]

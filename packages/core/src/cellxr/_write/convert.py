@@ -19,6 +19,7 @@ from cellxr._registry.writer import Layout
 from cellxr._write import choice, sources
 from cellxr._write.output import StagedOutput
 from cellxr._xarray.backend import AnyFormatBackend
+from cellxr._xarray.provenance import sources_of
 
 
 class Conversion(Report):
@@ -64,7 +65,7 @@ def convert(
     named = None if to is None else choice.writer_named(to)
     report = Conversion("")
     with _opened(source, storage_options, open_keywords, report) as dataset:
-        opened_sources = sources.sources_of(dataset)
+        opened_sources = sources_of(dataset)
 
         def options_for(protocol: str) -> Mapping[str, Any]:
             if target_options is not None:
@@ -96,8 +97,9 @@ def convert(
                 report,
             )
             output.scratch.mkdir()
+            (folder / "blocks").mkdir()
             with collecting(report), closing(output):
-                writer.write(content_of(dataset), output)
+                writer.write(content_of(dataset, folder / "blocks"), output)
             # Before publishing, so that a filter that makes warnings errors leaves no target.
             _raise_warnings(report)
             place.publish(output.path, writer, overwrite)

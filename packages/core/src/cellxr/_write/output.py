@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from cellxr._array.array import Array, Values
+from cellxr._array.array import Array
 from cellxr._array.blocks import Sparsified, map_blocks
 from cellxr._array.runs import Runs, everything, replaced
+from cellxr._array.values import Values
 from cellxr._base.report import Report
 from cellxr._base.threads import block_bytes
 from cellxr._registry.writer import Layout

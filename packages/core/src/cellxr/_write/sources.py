@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import io
 import os
-import pickle
 import posixpath
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
-from types import FunctionType
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 from fsspec.implementations.local import LocalFileSystem
 
@@ -34,28 +28,6 @@ _STORE_MARKERS = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata")
 class _Address(NamedTuple):
     is_remote: bool
     path: str
-
-
-class _OriginFinder(pickle.Pickler):
-    """Pickling reaches every opened, also in a dask graph. Values are passed over."""
-
-    def __init__(self) -> None:
-        super().__init__(io.BytesIO())
-        self.found: dict[str, OpenedSource] = {}
-
-    def persistent_id(self, item: Any) -> int | None:
-        if isinstance(item, OpenedSource):
-            self.found[item.token] = item
-        opaque = OpenedSource | np.ndarray | pd.Index | FunctionType | type
-        return 0 if isinstance(item, opaque) else None
-
-
-def sources_of(dataset: xr.Dataset) -> list[OpenedSource]:
-    finder = _OriginFinder()
-    for part in (dataset.encoding.get("cellxr"), *dataset.variables.values()):
-        with suppress(Exception):  # what cannot be pickled is not of our making
-            finder.dump(part)
-    return list(finder.found.values())
 
 
 def refuse_overlap(opened_sources: list[OpenedSource], target: Target, writer: Writer) -> None:

@@ -18,8 +18,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from cellxr._array.array import Array
-from cellxr._array.blocks import map_blocks
-from cellxr._array.runs import everything
+from cellxr._array.blocks import blocks, map_blocks
 from cellxr._base.progress import tracking
 from cellxr._base.threads import block_bytes, prefetched
 
@@ -38,7 +37,7 @@ class _Bucket:
 
 def transposed_blocks(matrix: Array, scratch: Path) -> Iterator[Any]:
     """Slices of a sparse matrix along the axis that is not its `scan_axis`."""
-    stored_blocks = len(matrix.block_edges(everything(matrix.shape), block_bytes())) - 1
+    stored_blocks = len(blocks(matrix))
     if stored_blocks < 2:
         yield matrix.load().asformat("csr" if matrix.scan_axis else "csc")
         return
@@ -79,7 +78,7 @@ class _Transposition:
                 lines = np.arange(start, stop, dtype=self._entry["line"])
                 entries["line"] = np.repeat(lines, counts[start:stop])
                 entries["place"], entries["value"] = block.indices[part], block.data[part]
-                entries["place"] += places.start
+                entries["place"] += places[self._matrix.scan_axis][0]
                 yield number, entries
 
     def _bucket_pieces(self, bucket: _Bucket, edges: np.ndarray) -> Iterator[_Piece]:

@@ -18,9 +18,12 @@ import xarray as xr
 from xarray.core import indexing
 from xarray.core.extension_array import PandasExtensionArray
 
-from cellxr._array.values import join
+from cellxr._array.array import Array
+from cellxr._array.in_memory import as_array
+from cellxr._array.joined import Joined
+from cellxr._array.values import cast
 from cellxr._base.errors import printable
-from cellxr._base.threads import concurrently
+from cellxr._xarray.lazy import LazyArray, LazyVariable, Wrapper
 from cellxr._xarray.printing import safe_to_print
 
 #: Broadcast to more values than this, a column goes to dask instead of filling memory.
@@ -47,22 +50,7 @@ def common_dtype(operands: Sequence[Any]) -> Any:
     return pd.core.dtypes.cast.find_common_type([sample.dtype for sample in samples])
 
 
-def _cast(values: Any, dtype: Any) -> Any:
-    if isinstance(dtype, pd.CategoricalDtype) and isinstance(values, pd.Categorical):
-        # `astype` would keep another order of the same categories.
-        return values.set_categories(dtype.categories, ordered=dtype.ordered)
-    if isinstance(dtype, np.dtype) and dtype.hasobject and not isinstance(values, np.ndarray):
-        return (
-            values.astype(object)
-            if isinstance(values, pd.Categorical)
-            else values.to_numpy(object, na_value=np.nan)
-        )
-    if isinstance(values, np.ndarray) and not isinstance(dtype, np.dtype):
-        return pd.array(values, dtype)
-    return values.astype(dtype, copy=False)
-
-
-def held(values: Any) -> Any:
+def _for_xarray(values: Any) -> Any:
     """Loaded values as xarray holds them."""
     return values if isinstance(values, np.ndarray) else Column(values)
 
@@ -85,13 +73,13 @@ class Column(PandasExtensionArray):
     def __getitem__(self, key: Any) -> Any:
         parts = [part for part in (key if isinstance(key, tuple) else (key,)) if part is not ...]
         if len(parts) == 1 and (isinstance(parts[0], slice) or np.ndim(parts[0]) == 1):
-            return held(self.array[parts[0]])
+            return _for_xarray(self.array[parts[0]])
         if len(parts) == 1 and np.ndim(parts[0]) == 0 and parts[0] is not None:
-            return _cast(self.array[[parts[0]]], np.dtype(object)).reshape(())
-        return _cast(self.array, np.dtype(object))[key] if parts else self
+            return cast(self.array[[parts[0]]], np.dtype(object)).reshape(())
+        return cast(self.array, np.dtype(object))[key] if parts else self
 
     def astype(self, dtype: Any, **options: Any) -> Any:
-        return held(_cast(self.array, pd.api.types.pandas_dtype(dtype)).copy())
+        return _for_xarray(cast(self.array, pd.api.types.pandas_dtype(dtype)).copy())
 
     def _repr_inline_(self, width: int) -> str:
         """xarray would print categories unquoted, control characters and all."""
@@ -112,43 +100,35 @@ def _plain(value: Any) -> Any:
 
 
 def _concatenated(columns: Sequence[Any]) -> Any:
-    parts: list[Any] = []
-    for column in columns:
-        if isinstance(column, LazyColumn):
-            parts += column.parts
-        else:
-            is_held = isinstance(column, PandasExtensionArray)
-            parts.append(column.array if is_held else np.asarray(column))
-    joined = LazyColumn(parts, common_dtype(columns))
-    return joined if joined.is_lazy else joined.get_duck_array()
+    def tree(column: Any) -> Array:
+        if isinstance(column, LazyColumn) and column.is_lazy:
+            return column.inner.tree
+        return as_array(column.array if isinstance(column, PandasExtensionArray) else column)
+
+    joined = LazyColumn(LazyArray(Joined(list(map(tree, columns)), 0, common_dtype(columns))))
+    is_lazy = any(isinstance(column, LazyColumn) and column.is_lazy for column in columns)
+    return joined if is_lazy else joined.get_duck_array()
 
 
-def _is_lazy(part: Any) -> bool:
-    return isinstance(part, indexing.ExplicitlyIndexed)
+class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column, Wrapper):
+    """`inner` is a `LazyArray`, and after the first read its values."""
 
-
-class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column):
-    """The concatenation of `parts`, each lazy or in memory. It keeps its values once read."""
-
-    def __init__(self, parts: list[Any], dtype: Any) -> None:
-        self.parts, self._dtype = parts, dtype
+    def __init__(self, inner: Any) -> None:
+        self.inner = inner
 
     @property
     def array(self) -> Any:  # type: ignore[override]
-        def read(part: Any) -> Any:
-            return _cast(part.read() if _is_lazy(part) else part, self._dtype)
-
-        if self.is_lazy or len(self.parts) > 1 or self.parts[0].dtype != self._dtype:
-            self.parts = [join(concurrently(read, self.parts), 0)]
-        return self.parts[0]
+        if isinstance(inner := self.inner, LazyArray):
+            self.inner = inner.tree.load()
+        return self.inner
 
     @property
     def is_lazy(self) -> bool:
-        return any(map(_is_lazy, self.parts))
+        return isinstance(self.inner, LazyArray)
 
     @property
     def dtype(self) -> Any:
-        return self._dtype
+        return self.inner.dtype
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -156,23 +136,23 @@ class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column):
 
     @property
     def nbytes(self) -> int:
-        return len(self) * getattr(self._dtype, "itemsize", 1)
+        return len(self) * getattr(self.dtype, "itemsize", 1)
 
     def __len__(self) -> int:
-        return sum(part.shape[0] for part in self.parts)
+        return self.inner.shape[0]
 
     def get_duck_array(self) -> Any:
-        return held(self.array)
+        return _for_xarray(self.array)
 
     async def async_get_duck_array(self) -> Any:
         return self.get_duck_array()
 
     def __getitem__(self, indexer: Any) -> Any:
-        key, parts = getattr(indexer, "tuple", indexer), self.parts
+        key, inner = getattr(indexer, "tuple", indexer), self.inner
         is_explicit = isinstance(indexer, indexing.ExplicitIndexer)
-        if is_explicit and len(parts) == 1 and _is_lazy(parts[0]) and np.ndim(key[0]) < 2:
-            selected = parts[0].select(key)
-            return LazyColumn([selected], self._dtype) if selected.ndim else selected
+        if is_explicit and isinstance(inner, LazyArray) and np.ndim(key[0]) < 2:
+            part = inner[indexer]
+            return LazyColumn(part) if part.ndim else part
         return Column.__getitem__(self, key)
 
     _oindex_get = _vindex_get = __getitem__  # type: ignore[assignment]
@@ -182,37 +162,37 @@ class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column):
         values[indexer.tuple[0] if isinstance(indexer, indexing.ExplicitIndexer) else indexer] = (
             value[()] if np.ndim(value) == 0 and isinstance(value, np.ndarray) else value
         )
-        self.parts = [values]
+        self.inner = values
 
     _oindex_set = _vindex_set = __setitem__  # type: ignore[assignment]
 
     def astype(self, dtype: Any, **options: Any) -> Any:
         dtype = pd.api.types.pandas_dtype(dtype)
         widens = dtype == np.dtype(object) or getattr(dtype, "categories", None) is not None
-        return LazyColumn(self.parts, dtype) if widens else super().astype(dtype)
+        if widens and isinstance(inner := self.inner, LazyArray):
+            return LazyColumn(LazyArray(Joined([inner.tree], 0, dtype)))
+        return super().astype(dtype)
 
     def __getattr__(self, name: str) -> Any:
         # Libraries probe for attributes, which must not start a read.
-        if name[0] == "_" or name in ("parts", "array"):
+        if name[0] == "_" or name in ("inner", "array"):
             raise AttributeError(name)
-        is_numpy = isinstance(self._dtype, np.dtype)
-        if not hasattr(np.ndarray if is_numpy else self._dtype.construct_array_type(), name):
+        is_numpy = isinstance(self.dtype, np.dtype)
+        if not hasattr(np.ndarray if is_numpy else self.dtype.construct_array_type(), name):
             raise AttributeError(name)
         return getattr(self.array, name)
 
     def __copy__(self) -> LazyColumn:
-        return LazyColumn(self.parts, self._dtype)
+        return LazyColumn(self.inner)
 
     def __deepcopy__(self, memo: Any = None) -> LazyColumn:
-        return LazyColumn([p if _is_lazy(p) else p.copy() for p in self.parts], self._dtype)
+        return LazyColumn(self.inner if self.is_lazy else self.inner.copy())
 
     def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-        return LazyColumn, (self.parts, self._dtype)
+        return LazyColumn, (self.inner,)
 
     def __repr__(self) -> str:
-        return (
-            f"[{len(self)} values with dtype={self._dtype}]" if self.is_lazy else repr(self.array)
-        )
+        return f"[{len(self)} values with dtype={self.dtype}]" if self.is_lazy else repr(self.array)
 
     def _repr_inline_(self, width: int) -> str:
         return "..." if self.is_lazy else super()._repr_inline_(width)
@@ -223,7 +203,7 @@ class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-class ColumnVariable(xr.Variable):
+class ColumnVariable(LazyVariable):
     """Keeps xarray from wrapping or chunking a `LazyColumn`."""
 
     __slots__ = ()

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from xarray.indexes import PandasIndex
 
 from cellxr._array.array import Array
 from cellxr._base.errors import UsageError
 from cellxr._model.names import printable_attrs
-from cellxr._model.variables import Variable, plan_dataset
+from cellxr._model.variables import MATRIX_SLOTS, Variable, plan_dataset
 from cellxr._registry.handle import DatasetHandle
+from cellxr._registry.stored import Stored
 from cellxr._xarray.columns import ColumnVariable, LazyColumn
-from cellxr._xarray.lazy import Element, LazyArray, shown_dtype
-from cellxr._xarray.operands import SparseVariable
+from cellxr._xarray.labels import LabelIndex, label_variable
+from cellxr._xarray.lazy import LazyArray, LazyVariable
+from cellxr._xarray.matrix import MatrixVariable, protected
 
 #: With `chunks=`, xarray makes every block dense.
 DENSE_BLOCK_BYTES = 128_000_000
@@ -42,24 +42,23 @@ class Presentation:
 
 
 def build_dataset(handle: DatasetHandle, presentation: Presentation) -> xr.Dataset:
+    """The coordinates have no xarray index yet: `open_dataset` adds them, unless told not to."""
     dropped, elements = set(presentation.drop_variables or ()), handle.elements
     plan = plan_dataset(elements, presentation.gene_index, presentation.sparse, dropped)
-    coords: dict[Any, xr.Variable] = {}
-    indexes = {
-        dim: PandasIndex(labels.rename(dim), dim, coord_dtype=np.dtype(object), fastpath=True)
-        for dim, labels in plan.indexes.items()
-        if dim not in dropped
-    }
-    for dim, index in indexes.items():
-        coords |= index.create_variables()
-        if (name := plan.index_names.get(dim)) is not None:
-            coords[dim].encoding["stored_name"] = name
+    coords = {}
+    for dim, labels in plan.labels.items():
+        index = labels.index
+        if labels.address is not None:
+            tree = Stored(handle, labels.address, handle.array(labels.address, None))
+            index = LabelIndex.of(tree, index)
+        coords[dim] = label_variable(dim, index, labels.stored_name)
     variables = {
         name: _variable(variable, handle, presentation.sparse)
         for name, variable in plan.variables.items()
     }
     attrs = printable_attrs(elements.mapping("attrs"), handle.label)
-    dataset = xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)
+    kept = {dim: variable for dim, variable in coords.items() if dim not in dropped}
+    dataset = xr.Dataset(variables, xr.Coordinates(kept, indexes={}), attrs)
     dataset.encoding = {
         "source": handle.label,
         "format": handle.opened.format.name,
@@ -69,25 +68,42 @@ def build_dataset(handle: DatasetHandle, presentation: Presentation) -> xr.Datas
     return dataset
 
 
+def with_indexes(dataset: xr.Dataset) -> xr.Dataset:
+    labels = {dim: dataset.variables[dim] for dim in dataset.dims if dim in dataset.coords}
+    indexed = dataset.assign_coords(xr.Coordinates(labels))
+    indexed.set_close(dataset._close)
+    return indexed
+
+
 def _variable(variable: Variable, handle: DatasetHandle, sparse: bool | None) -> xr.Variable:
-    array, encoding = variable.values, dict(variable.encoding)
-    if not isinstance(array, Array) or variable.address is None:
-        return ColumnVariable(variable.dims, LazyColumn([array], array.dtype), None, encoding, True)
-    if isinstance(array.dtype, pd.StringDtype):
-        encoding["missing_text"] = "NA" if array.dtype.na_value is pd.NA else "NaN"
-    if array.ndim > 1:
-        encoding["stored_dims"] = variable.dims
+    if not isinstance(variable.values, Array) or variable.address is None:
+        column = LazyColumn(variable.values)
+        return ColumnVariable(variable.dims, column, None, variable.encoding, fastpath=True)
+    tree = Stored(handle, variable.address, variable.values, sparse)
+    return lazy_variable(variable.dims, tree, {**variable.encoding, **tree.encoding})
+
+
+def lazy_variable(
+    dims: tuple[Any, ...], tree: Array, encoding: Mapping[str, Any], *, cache: bool | None = None
+) -> xr.Variable:
+    """A variable over `tree`. Without `cache`, it lacks the wrappers that `open_dataset` adds."""
+    lazy, encoding = LazyArray(tree), dict(encoding)
+    if tree.ndim == 1 and (not isinstance(tree.dtype, np.dtype) or tree.dtype.hasobject):
+        return ColumnVariable(dims, LazyColumn(lazy), None, encoding, fastpath=True)
+    if tree.ndim > 1:
+        encoding["stored_dims"] = dims
+        encoding["layout"] = ("csr", "csc")[tree.scan_axis] if tree.is_sparse else "dense"
+        encoding.pop("preferred_chunks", None)
         # Only where needed: xarray warns of any chunks that cut across the preferred ones.
-        if math.prod(blocks := _dense_blocks(array)) < math.prod(array.shape):
-            encoding["preferred_chunks"] = dict(zip(variable.dims, blocks, strict=True))
-        encoding["layout"] = ("csr", "csc")[array.scan_axis] if array.is_sparse else "dense"
-    lazy = LazyArray(
-        Element(handle, variable.address, sparse, array.shape), shown_dtype(array.dtype)
+        if math.prod(blocks := _dense_blocks(tree)) < math.prod(tree.shape):
+            encoding["preferred_chunks"] = dict(zip(dims, blocks, strict=True))
+    is_matrix = tree.is_sparse or (
+        encoding.get("slot") in MATRIX_SLOTS and tree.dtype.kind in "biufc"
     )
-    if array.ndim == 1 and (not isinstance(array.dtype, np.dtype) or array.dtype.hasobject):
-        return ColumnVariable(variable.dims, LazyColumn([lazy], lazy.dtype), None, encoding, True)
-    kind = SparseVariable if array.is_sparse and sparse is not False else xr.Variable
-    return kind(variable.dims, lazy, encoding=encoding)
+    variable = (MatrixVariable if is_matrix else LazyVariable)(dims, lazy, None, encoding, True)
+    if cache is not None:
+        variable.data = protected(lazy, cache)
+    return variable
 
 
 def _dense_blocks(array: Array) -> list[int]:

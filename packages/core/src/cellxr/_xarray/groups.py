@@ -101,8 +101,8 @@ def _fit(dataset: xr.Dataset, name: str, above: list[xr.Dataset], children: set[
     need not. So a node shares `cell` if it is the same, and prefixes any other with its name.
     """
     inherited = {str(dim) for parent in above for dim in parent.dims}
-    cells = dataset.indexes.get("cell")
-    theirs = [parent.indexes.get("cell") for parent in above if "cell" in parent.dims]
+    theirs = [parent.variables.get("cell") for parent in above if "cell" in parent.dims]
+    cells = dataset.variables.get("cell")
     if cells is not None and all(cells.equals(other) for other in theirs):
         inherited.discard("cell")
     own = [str(key) for key in dict.fromkeys([*dataset.variables, *dataset.dims])]

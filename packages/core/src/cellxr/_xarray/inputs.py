@@ -11,14 +11,13 @@ import pandas as pd
 import xarray as xr
 from xarray.core.extension_array import PandasExtensionArray
 
-from cellxr._base.errors import CellxrError, UsageError
+from cellxr._array.array import Transposed, transposed
+from cellxr._base.errors import MissingPackageError, UsageError
 from cellxr._model.elements import DIMS
+from cellxr._xarray.dataset import lazy_variable
+from cellxr._xarray.lazy import tree_of
 
 AXES = ("cell", "gene")
-
-
-class MissingPackageError(CellxrError, ImportError):
-    """An optional dependency is not installed."""
 
 
 def optional(module: str) -> Any:
@@ -46,7 +45,7 @@ def with_both_axes(dataset: xr.Dataset) -> xr.Dataset:
             problem = f"the dataset has no dimension {dim!r}"
             raise UsageError(problem, file=source_of(dataset), remedy=remedy)
         widened = {
-            name: variable.set_dims((dim, *variable.dims))
+            name: _widened(variable, dim)
             for name, variable in dataset.data_vars.variables.items()
             if name in ("X", f"{dim}_original")
             or dim in DIMS.get(variable.encoding.get("slot", ""), ())
@@ -54,6 +53,18 @@ def with_both_axes(dataset: xr.Dataset) -> xr.Dataset:
         labels = dataset.variables[dim].set_dims((dim,))
         dataset = dataset.drop_vars(dim).assign_coords({dim: labels}).assign(widened)
     return dataset
+
+
+def _widened(variable: xr.Variable, dim: str) -> xr.Variable:
+    """A lazy variable still has the axis in its tree, and so stays lazy and keeps its type."""
+    tree, dims = tree_of(variable), (dim, *variable.dims)
+    stored = variable.encoding.get("stored_dims", (dim,))
+    if isinstance(tree, Transposed) and dim in stored and stored.index(dim) not in tree.axes:
+        tree = transposed(tree.base, [stored.index(dim), *tree.axes])
+        widened = lazy_variable(dims, tree, variable.encoding, cache=False)
+        widened.attrs, widened.encoding = variable.attrs, variable.encoding
+        return widened
+    return variable.set_dims(dims)
 
 
 def matrix_of(dataset: xr.Dataset, layer: Hashable | None) -> xr.Variable:

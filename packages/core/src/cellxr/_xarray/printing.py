@@ -1,7 +1,8 @@
-"""xarray leaves the printing of a categorical to pandas, which does not escape its labels."""
+"""Printing a dataset must read no matrix, and must escape the labels of a categorical."""
 
 from __future__ import annotations
 
+import sys
 import weakref
 from typing import Any
 
@@ -9,11 +10,31 @@ import pandas as pd
 
 from cellxr._base.errors import printable
 
+_LIBRARIES = ("cellxr.", "xarray.", "pandas.", "numpy.")
 #: By the `id` of each living index of categories, since an index has no hash.
 _needs_escaping: dict[int, bool] = {}
 
 
+def is_called_from(module: str) -> bool:
+    """Whether the running call comes from this module of xarray, through library code only.
+
+    It is for the few places where xarray asks for values that it does not need, and has no hook.
+    """
+    frame: Any = sys._getframe(1)
+    while frame and (name := frame.f_globals.get("__name__", "")).startswith(_LIBRARIES):
+        if name.startswith(module):
+            return True
+        frame = frame.f_back
+    return False
+
+
+def is_printing() -> bool:
+    return is_called_from("xarray.core.formatting")
+
+
 class _Escaping(pd.Categorical):
+    """xarray leaves the printing of a categorical to pandas, which does not escape its labels."""
+
     def __repr__(self) -> str:
         return printable(super().__repr__(), keep="\n")
 
