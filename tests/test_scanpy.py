@@ -163,7 +163,9 @@ def test_no_edge_joins_two_files(tmp_path):
     for held in (ds, ds.compute()):
         with pytest.warns(cellxr.CellxrWarning, match="(raw|uns): left out"):
             graph = held.cellxr.to_anndata().obsp["distances"]
-        np.testing.assert_array_equal(graph.toarray(), np.kron(np.eye(2), np.eye(12, k=1)))
+        np.testing.assert_array_equal(
+            sp.csr_array(graph).toarray(), np.kron(np.eye(2), np.eye(12, k=1))
+        )
     relabelled = ds.compute().assign_coords(cell=ds.cell.values)
     with pytest.warns(cellxr.CellxrWarning, match="left out") as caught:
         assert not relabelled.cellxr.to_anndata().obsp

@@ -66,6 +66,9 @@ class LazyArray(indexing.ExplicitlyIndexedNDArrayMixin):
     def __deepcopy__(self, memo: object) -> LazyArray:
         return self
 
+    def __repr__(self) -> str:
+        return f"LazyArray({self.tree!r})"
+
 
 class _Points(BackendArray):
     """Pointwise indexing, for xarray's lazy vectorised array."""
