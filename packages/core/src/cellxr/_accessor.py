@@ -53,6 +53,22 @@ class CellxrAccessor:
 
         return aggregate(self._dataset, by, func, layer)
 
+    def normalize(
+        self, target_sum: float = 1e4, *, log1p: bool = True, layer: Hashable | None = None
+    ) -> xr.Dataset:
+        """The dataset with `X` normalised, lazily, as by scanpy's `normalize_total` and `log1p`.
+
+        A cell's total is over the genes that the dataset has now. An empty cell stays zero.
+
+        Args:
+            target_sum: The total that each cell is scaled to.
+            log1p: Whether to take log(1 + x) afterwards.
+            layer: The variable to read in place of ``X``. The result still replaces ``X``.
+        """
+        from cellxr._compute.normalize import normalize
+
+        return normalize(self._dataset, target_sum, log1p, layer)
+
     def chunk(
         self,
         chunks: Mapping[Hashable, Any] | None = None,

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from cellxr._array.array import Array, combine
+from cellxr._array.categories import DeferredCategories
 from cellxr._array.compressed import CompressedMatrix
 from cellxr._array.in_memory import DeferredArray, as_array
 from cellxr._array.joined import concatenate
@@ -40,6 +41,7 @@ __all__ = [
     "CompressedMatrix",
     "Content",
     "DeferredArray",
+    "DeferredCategories",
     "File",
     "FlatArray",
     "Folder",
