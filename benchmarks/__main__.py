@@ -10,14 +10,17 @@ import platform
 import sys
 from fnmatch import fnmatch
 from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
 
 from benchmarks import datasets, endpoint
-from benchmarks.cases import CASES, MB, Case
+from benchmarks.case import MB, Case
 from benchmarks.runner import Result, Runner
+from benchmarks.suites import all_cases
 
+CASES = all_cases()
 PACKAGES = ["anndata", "h5py", "numba", "numpy", "s3fs", "scanpy", "scipy", "xarray", "zarr"]
 
 
@@ -27,7 +30,13 @@ def parse_arguments() -> argparse.Namespace:
         "python -m benchmarks", description=__doc__, epilog=f"Names: {names}"
     )
     add = parser.add_argument
-    add("--only", nargs="+", action="extend", metavar="NAME", help="names, or patterns with *")
+    add(
+        "--only",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="names, suites, or patterns with *",
+    )
     add("--large", action="store_true", help="also at 500,000 cells (8 GB of disk, 16 of memory)")
     add("--data", type=Path, default=Path("benchmarks/data"), metavar="DIR", help="keeps inputs")
     add("--repeats", type=int, default=3, metavar="N", help="the best of N counts (default 3)")
@@ -38,17 +47,23 @@ def parse_arguments() -> argparse.Namespace:
     offered = [case for case in CASES if arguments.large or case.size != "large"]
     chosen = set()
     for pattern in arguments.only or ["*"]:
-        matches = [case for case in offered if fnmatch(case.name, pattern)]
+        matches = [case for case in offered if fnmatch(case.name, pattern) or case.suite == pattern]
         if not matches:
             parser.error(f"nothing is called {pattern!r}; see --help (*-large needs --large)")
-        chosen |= {name for case in matches for name in (case.name, case.linear_in)}
-    arguments.cases = [case for case in CASES if case.name in chosen]
+        chosen |= {name for case in matches for name in (case.name, *(case.within or ()))}
+    arguments.cases = []
+    for case in (case for case in CASES if case.name in chosen):
+        if missing := [module for module in case.needs if find_spec(module) is None]:
+            print(f"Skipping {case.name}: it needs {', '.join(missing)}.")
+        else:
+            arguments.cases.append(case)
     return arguments
 
 
 def generate_inputs(data: Path, cases: list[Case]) -> None:
     for size in datasets.CELLS:
-        datasets.generate(data, size, [c.file for c in cases if size in ("tiny", c.size)])
+        files = (f for c in cases if size in ("tiny", c.size) for f in (c.file, c.peer_file))
+        datasets.generate(data, size, filter(None, files))
 
 
 def describe_machine() -> str:
@@ -62,11 +77,9 @@ def describe_machine() -> str:
 
 def show(result: Result) -> None:
     print(f"\n{result['name']}: {result['title']}")
-    for side in ["peer", "ours"]:
+    for side in ["limit", "peer", "ours"]:
         if figures := result.get(side):
-            line = (
-                f"  {side}  {figures['seconds']:8.3f} s  {figures['memory'] / MB:5.0f} MB of memory"
-            )
+            line = f"  {side:5}  {figures['seconds']:8.3f} s  {figures['memory'] / MB:5.0f} MB of memory"
             if "requests" in figures:
                 line += f"  {figures['requests']} requests, {figures['bytes'] / MB:.2f} MB"
             print(line + (f"  ({figures['setting']})" if "setting" in figures else ""))

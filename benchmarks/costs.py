@@ -18,7 +18,7 @@ import cellxr
 import xarray as xr
 
 from benchmarks import endpoint
-from benchmarks.cases import MB
+from benchmarks.case import MB
 from benchmarks.worker import peak_memory, reset_peak_memory
 
 T = TypeVar("T")

@@ -6,18 +6,10 @@ from pathlib import Path
 
 from anndata import AnnData
 
-from benchmarks import synthetic, writers
+from benchmarks import synthetic
+from benchmarks.suites import all_inputs
 
 CELLS = {"tiny": 400, "standard": 50_000, "large": 500_000}
-WRITERS = {
-    "gzip.h5ad": writers.gzip_h5ad,
-    "plain.h5ad": writers.plain_h5ad,
-    "anndata.zarr": writers.anndata_zarr,
-    "kira-organelle.bin": writers.korg,
-    "hca.zarr": writers.hca_zarr,
-    "mtx-plain": writers.plain_mtx,
-    "mtx-gzip": writers.gzip_mtx,
-}
 
 
 def generate(data: Path, size: str, names: Iterable[str]) -> None:
@@ -35,5 +27,5 @@ def generate(data: Path, size: str, names: Iterable[str]) -> None:
         )
         for name in missing:
             print(f"Generating {folder / name}", flush=True)
-            WRITERS[name](adata, Path(scratch, name))
+            all_inputs()[name](adata, Path(scratch, name))
             Path(scratch, name).rename(folder / name)

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.cases import CASES, MB
+from benchmarks.case import MB
 from benchmarks.runner import Result
+from benchmarks.suites import all_cases
 
 START, END = "<!-- results -->", "<!-- end of results -->"
 
@@ -71,7 +72,7 @@ def main() -> None:
 
     reports = [json.loads(path.read_text()) for path in arguments.results]
     by_name = {result["name"]: result for report in reports for result in report["results"]}
-    results = [by_name[case.name] for case in CASES if case.name in by_name]
+    results = [by_name[case.name] for case in all_cases() if case.name in by_name]
     notes = dict.fromkeys(f"Best of {r['repeats']} on {r['machine']}." for r in reports)
     text = "\n\n".join([table(results), *notes])
     if arguments.page:

@@ -5,18 +5,22 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 
-from benchmarks.cases import MB, S3FS_SETTINGS, Case
+from benchmarks.case import MB, Case
 from benchmarks.job import Job
 from benchmarks.worker import Measurement, Order
 
-LINEAR_LIMIT = 12  # times the seconds, for ten times the cells
+S3FS_SETTINGS = {
+    "s3fs defaults": {},
+    "1 MB block cache": {"cache_type": "blockcache", "block_size": 2**20},
+    "no cache": {"cache_type": "none"},
+}
 
 Result = dict[str, Any]
 
@@ -36,6 +40,10 @@ class Runner:
         before = psutil.cpu_times()
         try:
             result["peer"], result["ours"] = self._measure(case)
+            if case.limit is not None:
+                bare = replace(case, peer_task=case.limit[1])
+                runs = [self._once(bare, "peers", {}) for _ in range(self.repeats)]
+                result["limit"], result["limit_name"] = _summarise(runs), case.limit[0]
         except MeasurementError as error:
             return {**result, "error": str(error)}
         result["stolen"] = _stolen_share(before, psutil.cpu_times())
@@ -65,15 +73,16 @@ class Runner:
         return peer if case.peer else None, _summarise(ours)
 
     def _job(self, case: Case, side: str, size: str, file_options: dict[str, Any]) -> Job:
+        file = (side == "peers" and case.peer_file) or case.file
         if case.remote and (side == "ours" or case.peer):
             options = {"anon": True, "endpoint_url": self.endpoint}
-            return Job(f"s3://bucket/{size}/{case.file}", case.engine, options, file_options)
-        return Job(str(self.data / size / case.file), case.engine)
+            return Job(f"s3://bucket/{size}/{file}", case.engine, options, file_options)
+        return Job(str(self.data / size / file), case.engine)
 
     def _once(self, case: Case, side: str, file_options: dict[str, Any]) -> Measurement:
         order = Order(
-            side,
-            case.task,
+            f"{case.suite}.{side}",
+            (side == "peers" and case.peer_task) or case.task,
             job=self._job(case, side, case.size, file_options),
             warm_up=self._job(case, side, "tiny", file_options) if case.warm_up else None,
             preloaded=case.preloaded,
@@ -142,10 +151,13 @@ def _judge(case: Case, result: Result, path: Path, earlier: dict[str, Result]) -
         add(f"under {most:.0f} MB of memory", f"{used:.0f} MB", used < most)
     if (most := case.max_compilations) is not None:
         add(f"{most} compilations", str(ours["compilations"]), ours["compilations"] <= most)
-    if case.linear_in is not None:
-        smaller = earlier[case.linear_in].get("ours", {"seconds": float("nan")})
-        growth = ours["seconds"] / smaller["seconds"]
-        add(f"at most {LINEAR_LIMIT}x the time of 1x", f"{growth:.1f}x", growth <= LINEAR_LIMIT)
+    if (most := case.max_over_limit) is not None:
+        ratio = ours["seconds"] / result["limit"]["seconds"]
+        add(f"within {most:g}x of {result['limit_name']}", f"{ratio:.2f}x", ratio <= most)
+    if case.within is not None:
+        name, most = case.within
+        ratio = ours["seconds"] / earlier[name].get("ours", {"seconds": float("nan")})["seconds"]
+        add(f"within {most:g}x of the time of {name}", f"{ratio:.2f}x", ratio <= most)
     if not targets:
         add("the right values", "equal", True)  # unequal values have raised by now
     return targets

@@ -22,7 +22,7 @@ from benchmarks.job import Job
 
 @dataclass(frozen=True)
 class Order:
-    side: str  # "ours" or "peers"
+    side: str  # such as "basics.ours" or "basics.peers"
     task: str
     job: Job
     warm_up: Job | None
@@ -37,7 +37,7 @@ class Measurement:
 
 
 def measure(order: Order) -> Measurement:
-    side = importlib.import_module(f"benchmarks.{order.side}")
+    side = importlib.import_module(f"benchmarks.suites.{order.side}")
     task = getattr(side, order.task)
     prepare = side.load if order.preloaded else lambda job: job
     if order.warm_up:
@@ -61,6 +61,8 @@ def measure(order: Order) -> Measurement:
 
 def fingerprint(value: Any) -> list[np.ndarray]:
     """Small arrays that change with any element of `value`, whether it is sparse or dense."""
+    if value is None:
+        return []
     if isinstance(value, tuple):
         return [array for part in value for array in fingerprint(part)]
     if hasattr(value, "to_scipy"):

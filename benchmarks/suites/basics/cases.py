@@ -2,53 +2,30 @@
 
 import os
 import struct
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.case import MB, Case, at_large_size
 from benchmarks.job import random_cells
+from benchmarks.suites.basics import writers
 
-MB = 1e6
-
-S3FS_SETTINGS = {
-    "s3fs defaults": {},
-    "1 MB block cache": {"cache_type": "blockcache", "block_size": 2**20},
-    "no cache": {"cache_type": "none"},
+INPUTS = {
+    "gzip.h5ad": writers.gzip_h5ad,
+    "plain.h5ad": writers.plain_h5ad,
+    "anndata.zarr": writers.anndata_zarr,
+    "kira-organelle.bin": writers.korg,
+    "hca.zarr": writers.hca_zarr,
+    "mtx-plain": writers.plain_mtx,
+    "mtx-gzip": writers.gzip_mtx,
 }
-
 _ENGINES = {
     "kira-organelle.bin": "korg",
     "hca.zarr": "hca-zarr",
     "mtx-plain": "mtx",
     "mtx-gzip": "mtx",
 }
-
-
-@dataclass(frozen=True)
-class Case:
-    name: str
-    title: str
-    task: str  # a function of both ours.py and peers.py
-    file: str
-    peer: str | None  # None: the peer reads the local file, only to give the right values
-    size: str = "standard"
-    remote: bool = False
-    preloaded: bool = False  # the matrix is in memory before the clock starts
-    warm_up: bool = True
-    env: dict[str, str] = field(default_factory=dict)
-    tolerance: float = 1e-12  # relative; above this only where a side computes in float32
-
-    min_speedup: float | None = None
-    max_bytes: Callable[[Path], float] | None = None  # given the input's path
-    max_memory: float | None = None
-    max_compilations: int | None = None
-    linear_in: str | None = None  # the same case at a tenth of the size
-
-    @property
-    def engine(self) -> str:
-        return _ENGINES.get(self.file, "anndata")
 
 
 def _korg_allowance(path: Path) -> float:
@@ -72,16 +49,6 @@ def _in_memory(task: str, title: str) -> Case:
         preloaded=True,
         tolerance=1e-4,
         min_speedup=1 / 3,
-    )
-
-
-def _at_large_size(case: Case, *, linear: bool) -> Case:
-    return replace(
-        case,
-        name=f"{case.name}-large",
-        title=f"{case.title}, 10x the cells",
-        size="large",
-        linear_in=case.name if linear else None,
     )
 
 
@@ -131,7 +98,8 @@ CASES = [
     ),
     Case(
         "local-h5ad-gzip", "Local h5ad, gzip: whole X",
-        "whole_matrix", "gzip.h5ad", "`read_h5ad`", min_speedup=5,
+        "whole_matrix", "gzip.h5ad", "`read_h5ad`",
+        limit=("libdeflate alone", "inflate"), max_over_limit=1.2,
     ),
     Case(
         "local-h5ad-plain", "Local h5ad, uncompressed: whole X",
@@ -186,8 +154,9 @@ CASES = [
     _in_memory("add_layers", "X + X"),
     _in_memory("group_sums", "X.groupby(cell_type).sum()"),
     _in_memory("dot", "X.dot(weights)"),
-    _at_large_size(_FIVE_GENES, linear=False),
-    _at_large_size(_QC, linear=True),
-    _at_large_size(_AGGREGATE, linear=True),
+    at_large_size(_FIVE_GENES),
+    at_large_size(_QC, linear=True),
+    at_large_size(_AGGREGATE, linear=True),
 ]
 # fmt: on
+CASES = [replace(case, engine=_ENGINES.get(case.file, "anndata")) for case in CASES]

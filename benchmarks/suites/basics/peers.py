@@ -1,6 +1,9 @@
 """Each task done without cellxr. ours.py has a function of the same name for each."""
 
+import mmap
+import os
 import struct
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,8 @@ import zarr
 from scipy.sparse import csr_matrix
 
 from benchmarks.job import FIVE_GENES, Job, gene_weights, random_cells
+
+CORES = os.cpu_count() or 1
 
 
 def _open_store(job: Job) -> Any:
@@ -51,6 +56,27 @@ def whole_matrix(job: Job) -> Any:
         return csr_matrix(_open_store(job)["expression"][:])
     read = anndata.read_zarr if job.source.endswith(".zarr") else anndata.read_h5ad
     return read(job.source).X
+
+
+def inflate(job: Job) -> None:
+    """Only the inflating of X's chunks, on all cores, into one new array for each dataset."""
+    import deflate
+
+    with h5py.File(job.source) as file, Path(job.source).open("rb") as raw:
+        content = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
+        for dataset in (file["X/data"], file["X/indices"]):
+            chunks, size = [], dataset.chunks[0] * dataset.dtype.itemsize
+            dataset.id.chunk_iter(chunks.append)
+            out = np.empty((len(chunks), size), np.uint8)
+
+            def inflate_share(first: int, chunks: Any = chunks, out: Any = out) -> None:
+                for number in range(first, len(chunks), CORES):
+                    start, length = chunks[number].byte_offset, chunks[number].size
+                    packed = memoryview(content)[start : start + length]
+                    out[number] = np.frombuffer(deflate.zlib_decompress(packed, out.shape[1]), "u1")
+
+            with ThreadPoolExecutor(CORES) as pool:
+                list(pool.map(inflate_share, range(CORES)))
 
 
 def five_genes(job: Job) -> Any:

@@ -1,0 +1,1 @@
+"""One file of each format: selections, whole reads, passes and arithmetic in memory."""
