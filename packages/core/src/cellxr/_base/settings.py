@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import json
 import os
+import re
 from dataclasses import dataclass, field, fields
+from decimal import Decimal
+from numbers import Integral
 from typing import Any
 
 from cellxr._base.errors import UsageError
@@ -31,6 +34,8 @@ class Settings:
 
 settings = Settings()
 _MAY_BE_ZERO = {"merge_gap", "retries"}
+_SIZES = {"merge_gap", "memory_budget"}
+_SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.I)
 _KINDS: dict[str, tuple[type, ...]] = {"int": (int,), "float": (int, float), "bool": (bool,)}
 
 
@@ -38,6 +43,7 @@ class set_options:
     """Set options for this process, for good or inside a ``with`` block.
 
     Each can also be set in the environment, as ``CELLXR_CONCURRENCY=128`` for example.
+    A size is a number of bytes, or text with a unit, such as ``"1GiB"`` or ``"500 MB"``.
 
     Args:
         concurrency: Requests in flight to one service (64).
@@ -52,6 +58,8 @@ class set_options:
     """
 
     def __init__(self, **options: Any) -> None:
+        for name in _SIZES & options.keys():
+            options[name] = in_bytes(options[name], f"option {name}")
         for name, value in options.items():
             _check(name, value)
         self._previous = {name: getattr(settings, name) for name in options}
@@ -62,6 +70,17 @@ class set_options:
 
     def __exit__(self, *exception: object) -> None:
         vars(settings).update(self._previous)
+
+
+def in_bytes(size: int | str, name: str) -> int:
+    """The bytes in a size such as 4096, "500 MB" or "1GiB". `name` is for the error message."""
+    if isinstance(size, Integral) and not isinstance(size, bool):
+        return int(size)
+    if isinstance(size, str) and (match := _SIZE.fullmatch(size)):
+        number, prefix, is_binary = match.groups()
+        power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+        return int(Decimal(number) * (1024 if is_binary else 1000) ** power)
+    raise UsageError(f'{name} takes a number of bytes or a size such as "1GiB", not {size!r}')
 
 
 def _check(name: str, value: Any) -> None:
