@@ -16,6 +16,7 @@ from cellxr._base.kernels import kernel
 from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently, parallel_map
 from cellxr._model.content import Content
+from cellxr._model.orientation import Orientation, label_kind, orient
 from cellxr._registry.catalog import open_content
 from cellxr._registry.format import Format
 from cellxr._registry.hooks import API_VERSION, hookimpl, require_api
@@ -47,6 +48,7 @@ __all__ = [
     "Folder",
     "Format",
     "Group",
+    "Orientation",
     "Output",
     "Runs",
     "Source",
@@ -61,9 +63,11 @@ __all__ = [
     "hookimpl",
     "is_hdf5",
     "kernel",
+    "label_kind",
     "open_content",
     "open_hdf5",
     "open_zarr",
+    "orient",
     "parallel_map",
     "read_rows",
     "read_text",

@@ -11,7 +11,7 @@ from cellxr._registry.format import Format
 from cellxr._registry.writer import Writer
 
 #: Rises when `cellxr.plugin` gains something. Nothing is ever taken away.
-API_VERSION = 1
+API_VERSION = 2
 
 hookspec = pluggy.HookspecMarker("cellxr")
 hookimpl = pluggy.HookimplMarker("cellxr")
