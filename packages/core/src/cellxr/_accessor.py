@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import xarray as xr
 
 if TYPE_CHECKING:
+    import pandas as pd
     from anndata import AnnData
 
 
@@ -87,6 +88,24 @@ class CellxrAccessor:
 
         given = dict([*(chunks or {}).items(), *chunks_by_dim.items()])
         return chunk(self._dataset, given, block_bytes)
+
+    def obs(self, *names: Hashable, unique_names: bool = False) -> pd.DataFrame:
+        """The per-cell variables as a data frame, with their dtypes. No matrix is read.
+
+        Args:
+            *names: The variables to take. By default, all that have one value for each cell.
+            unique_names: Whether repeated labels keep the endings (``-1``, ``-2``) that make them
+                unique in the dataset. By default the index has the labels as they are stored.
+        """
+        from cellxr._export.tables import table
+
+        return table(self._dataset, "cell", names, unique_names)
+
+    def var(self, *names: Hashable, unique_names: bool = False) -> pd.DataFrame:
+        """The per-gene variables as a data frame. The arguments are those of `obs`."""
+        from cellxr._export.tables import table
+
+        return table(self._dataset, "gene", names, unique_names)
 
     def to_anndata(self) -> AnnData:
         """Load the dataset into an `anndata.AnnData`, with the source's `uns` and `raw`."""

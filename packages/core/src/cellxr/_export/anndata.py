@@ -11,8 +11,8 @@ import scipy.sparse as sp
 import xarray as xr
 
 from cellxr._array.array import Array
-from cellxr._base.threads import concurrently
 from cellxr._export.content import content_of
+from cellxr._export.tables import data_frame
 from cellxr._model.content import Content
 from cellxr._sparse import check_fits_in_memory
 from cellxr._xarray.inputs import optional
@@ -40,8 +40,7 @@ def _by_gene(content: Content) -> dict[str, Any]:
 
 
 def _frame(columns: Mapping[str, Array], labels: Any, index_name: str | None) -> pd.DataFrame:
-    values = concurrently(lambda column: column.load(), columns.values())
-    frame = pd.DataFrame(dict(zip(columns, values, strict=True)), pd.Index(labels, dtype=str))
+    frame = data_frame(columns, labels)
     # anndata cannot write an index that has the name of a column with other values or type.
     clashes = index_name in frame and not frame[index_name].equals(frame.index.to_series())
     return frame.rename_axis(None if clashes else index_name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,16 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from cellxr._array.array import Array
 from cellxr._base.report import warn
 from cellxr._export.computing import compute_blocks
 from cellxr._export.graphs import square_graph
+from cellxr._export.labels import exported_labels
 from cellxr._model.content import SLOTS, Content
 from cellxr._model.elements import DIMS
-from cellxr._model.labels import as_text
 from cellxr._model.names import claim
 from cellxr._model.unstructured import load_uns
 from cellxr._registry.handle import DatasetHandle
@@ -29,7 +27,6 @@ from cellxr._xarray.provenance import Origins, handle_of, origins
 from cellxr._xarray.trees import array_of
 
 _STRUCTURAL_DIMS = {"cell", "gene", "cell_2", "gene_2"}
-_REPEAT_SUFFIX = re.compile(r"-\d+\Z")
 
 
 def content_of(dataset: xr.Dataset, scratch: Path | None = None) -> Content:
@@ -53,7 +50,9 @@ def _arrays_in(content: Content) -> Iterator[Array]:
 
 
 def _content_without_source(dataset: xr.Dataset) -> Content:
-    (cells, used_for_cells), (genes, used_for_genes) = (_labels(dataset, dim) for dim in AXES)
+    (cells, used_for_cells), (genes, used_for_genes) = (
+        exported_labels(dataset, dim) for dim in AXES
+    )
     slots: dict[str, dict[str, Any]] = {slot: {} for slot in ("X", *SLOTS)}
     for name, variable in dataset.variables.items():
         is_labels = name in (used_for_cells, used_for_genes, *_STRUCTURAL_DIMS)
@@ -72,19 +71,6 @@ def _content_without_source(dataset: xr.Dataset) -> Content:
         attrs=dict(dataset.attrs),
         **slots,  # type: ignore[arg-type]
     )
-
-
-def _labels(dataset: xr.Dataset, dim: str) -> tuple[np.ndarray, str | None]:
-    """The labels with their repeats as stored, and the variable that told of those, if one did."""
-    shown, name = as_text(dataset.get_index(dim).to_numpy(object)), f"{dim}_original"
-    variable = dataset.variables.get(name)
-    if variable is None or variable.dims != (dim,) or variable.encoding.get("slot") != "index":
-        return shown, None
-    stored = as_text(variable.values)
-    stored = np.where(pd.isna(stored), "", stored)
-    changed = np.flatnonzero(stored != shown)
-    is_relabelled = any(_REPEAT_SUFFIX.sub("", str(shown[n])) != stored[n] for n in changed)
-    return (shown, None) if is_relabelled else (stored, name)
 
 
 def _slot_of(name: Hashable, variable: xr.Variable) -> str | None:

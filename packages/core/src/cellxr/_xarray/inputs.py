@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
 
@@ -36,8 +37,12 @@ def source_of(dataset: xr.Dataset) -> str:
 
 
 def with_both_axes(dataset: xr.Dataset) -> xr.Dataset:
+    return with_axes(dataset, *AXES)
+
+
+def with_axes(dataset: xr.Dataset, *dims: str) -> xr.Dataset:
     """Give back its dimension to a single cell or gene that was selected by a scalar."""
-    for dim in AXES:
+    for dim in dims:
         if dim in dataset.dims:
             continue
         if dim not in dataset.coords or dataset[dim].ndim:
@@ -90,15 +95,24 @@ def column_values(variable: xr.Variable) -> Any:
     return values.array if isinstance(values, PandasExtensionArray) else values
 
 
+def column_of(dataset: xr.Dataset, dim: str, name: Hashable, argument: str = "") -> xr.Variable:
+    """The per-cell or per-gene variable of this name."""
+    names = [key for key, variable in dataset.variables.items() if variable.dims == (dim,)]
+    if name in names:
+        return dataset.variables[name]
+    choices = list(map(str, names))
+    remedy = f"Choose from: {', '.join(choices)}." if choices else "This dataset has none."
+    if nearest := get_close_matches(str(name), choices):
+        remedy = f"Did you mean {' or '.join(map(repr, nearest))}? {remedy}"
+    problem = f"{argument}{'=' if argument else ''}{name!r} is not a per-{dim} variable"
+    raise UsageError(problem, file=source_of(dataset), remedy=remedy)
+
+
 def values_along(dataset: xr.Dataset, dim: str, given: Any, argument: str) -> pd.Series:
     """One value for each cell or gene, from a variable's name or an array. Labels are honoured."""
     file = source_of(dataset)
     if isinstance(given, str):
-        names = [str(key) for key, v in dataset.variables.items() if v.dims == (dim,)]
-        if given not in names:
-            problem = f"{argument}={given!r} is not a per-{dim} variable"
-            raise UsageError(problem, file=file, remedy=f"Choose from: {', '.join(names)}.")
-        return pd.Series(column_values(dataset.variables[given]), name=given)
+        return pd.Series(column_values(column_of(dataset, dim, given, argument)), name=given)
     if isinstance(given, xr.DataArray) and given.dims == (dim,):
         values = column_values(given.variable)
         given = pd.Series(values, given.indexes.get(dim), name=given.name)
