@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from cellxr._base.errors import UsageError, blaming
-from cellxr._base.report import skipping
+from cellxr._base.errors import CellxrError, FormatError, UsageError, blaming
+from cellxr._base.report import skipping, warn
+from cellxr._base.threads import concurrently
 from cellxr._model.content import Content
-from cellxr._registry.discovery import find_datasets, short_names
-from cellxr._registry.format import with_storage_options
+from cellxr._registry.discovery import Match, find_datasets
+from cellxr._registry.format import keywords_of, with_storage_options
 from cellxr._registry.handle import DatasetHandle, OpenedSource
+from cellxr._registry.naming import paths_from_shared_folder, same_sample, short_names
 from cellxr._source.source import Source
 
 if TYPE_CHECKING:
@@ -18,8 +22,13 @@ if TYPE_CHECKING:
 
 MAX_CHOICES_SHOWN = 50
 
+#: A dataset, and the path in its `uns` if a group's name leads on into that.
+Choice = tuple[DatasetHandle, str | None]
+
 
 class Catalog:
+    """The main datasets have the first claim to names, and are opened without the others."""
+
     def __init__(
         self,
         source: Source,
@@ -30,11 +39,12 @@ class Catalog:
     ) -> None:
         self.label = source.label
         with blaming(source.label):
-            self.found = find_datasets(source, format)
-        self._names = short_names(self.found)
+            self._discovery = find_datasets(source, format)
+        self._main = self._discovery.main
+        self._names = short_names(self._main)
         self._location, self._options = location, options
         self._storage_options = storage_options
-        self._opened: dict[int, OpenedSource] = {}
+        self._opened: dict[Match, OpenedSource] = {}
 
     @classmethod
     def of(
@@ -52,86 +62,213 @@ class Catalog:
         forced = None if format == "cellxr" else format
         return cls(source, location, forced, options or {}, storage_options)
 
-    def _top_level_datasets(self, number: int) -> dict[str, DatasetHandle]:
+    @property
+    def found(self) -> list[Match]:
+        """Every file or folder that holds datasets."""
+        return [*self._main, *self._discovery.others]
+
+    @property
+    def failures(self) -> dict[str, CellxrError]:
+        """By path, what may hold a dataset but is damaged or could not be searched."""
+        return self._discovery.failures
+
+    def options_for(self, found: Match) -> Mapping[str, Any]:
+        """The user's keywords, less those that are meant for another format in the source."""
+        options = dict(self._options)
+        for name in set(options) - set(keywords_of(found.format.open)):
+            if any(name in keywords_of(other.format.open) for other in self.found):
+                del options[name]
+        return with_storage_options(found.format, options, self._storage_options)
+
+    def _top_level_datasets(self, found: Match) -> dict[str, DatasetHandle]:
         """The datasets that one file or folder holds, by their names within it."""
-        if number not in self._opened:
-            found = self.found[number]
-            options = with_storage_options(found.format, self._options, self._storage_options)
-            self._opened[number] = OpenedSource.of(self._location, found, options)
-        opened = self._opened[number]
+        if found not in self._opened:
+            self._opened[found] = OpenedSource.of(self._location, found, self.options_for(found))
+        opened = self._opened[found]
         names = [""] if isinstance(opened.contents, Content) else list(opened.contents)
         return {name: DatasetHandle(opened, (name,)) for name in names}
 
-    def datasets(self) -> dict[str, DatasetHandle]:
-        """Every dataset by its `group=` name, parents first. A lone one is called ""."""
+    @cached_property
+    def names(self) -> dict[Match, str]:
+        """How the `group=` names of the datasets in each file or folder start."""
+        names = dict(zip(self._main, self._names, strict=True))
+        if not self._discovery.others:
+            return names
+        paths = dict(zip(self.found, paths_from_shared_folder(self.found), strict=True))
+        if len(self._main) == 1:
+            names[self._main[0]] = self._name_of_lone_main(paths[self._main[0]])
+        taken = set(names.values())
+        for found in self._discovery.others:
+            name = paths[found] or found.format.name
+            # A folder can be called like a group of a main dataset, such as `raw`.
+            while name in taken or (found.source.file is None and self._is_main_group(name)):
+                name += "_"
+            names[found] = name
+            taken.add(name)
+        return names
+
+    def _name_of_lone_main(self, path: str) -> str:
+        main, inner = self._main[0], [""]
+        with suppress(FormatError):
+            inner = list(self._top_level_datasets(main))
+        return "" if len(inner) > 1 else path or inner[0] or main.format.name
+
+    def _is_main_group(self, name: str) -> bool:
+        with suppress(FormatError):
+            return bool(self._among_main(name))
+        return False
+
+    def _named_datasets(self, found: Match, prefix: str) -> dict[str, DatasetHandle]:
+        datasets = self._top_level_datasets(found)
+        is_alone = len(datasets) == 1
+        return {_join(prefix, "" if is_alone else top): root for top, root in datasets.items()}
+
+    def datasets(self, *, default_as_root: bool = False) -> dict[str, DatasetHandle]:
+        """Every dataset by its `group=` name, parents first. A lone one is called "".
+
+        With `default_as_root`, so is the one that opens without `group=` although it is not alone.
+        """
         handles: dict[str, DatasetHandle] = {}
-        for number, prefix in enumerate(self._names):
-            if len(self.found) == 1:
-                handles |= self._walk(number, prefix)
+
+        def add(found: Match, prefix: str) -> None:
+            for top, root in self._named_datasets(found, prefix).items():
+                handles.update(descend(top, root))
+
+        for found, prefix in self.names.items():
+            is_lone_main = [found] == self._main
+            if is_lone_main and (default_as_root or len(self.names) == 1):
+                add(found, "")
             else:
                 with skipping(self.label, prefix):
-                    handles |= self._walk(number, prefix)
+                    add(found, prefix)
+        self._warn_of_failures()
         return handles
 
-    def _walk(self, number: int, prefix: str) -> dict[str, DatasetHandle]:
-        datasets = self._top_level_datasets(number)
-        return {
-            name: handle
-            for top, root in datasets.items()
-            for name, handle in descend(_join(prefix, top if len(datasets) > 1 else ""), root)
-        }
+    def samples(self) -> dict[str, DatasetHandle]:
+        """Each top-level dataset, opened, by its `group=` name. A lone one is called "".
 
-    def choose(self, group: str | None) -> tuple[DatasetHandle, str | None]:
+        Raises if one is broken, or if names show that two are matrices of the same sample.
+        """
+        for error in self.failures.values():
+            raise error
+        is_remote = any(found.source.is_remote for found in self.names)
+        self._refuse_same_sample([name for name in self.names.values() if name])
+        parts = concurrently(
+            lambda item: self._named_datasets(*item), self.names.items(), enabled=is_remote
+        )
+        samples = {name: handle for part in parts for name, handle in part.items()}
+        self._refuse_same_sample(list(samples))
+        concurrently(lambda handle: handle.elements, samples.values(), enabled=is_remote)
+        return samples
+
+    def _refuse_same_sample(self, names: list[str]) -> None:
+        if alike := same_sample(names):
+            raise GroupError(
+                f"holds what looks like one sample more than once: {_listed(alike)}",
+                file=self.label,
+                remedy="Choose one of each sample: give their own paths, or a glob.",
+            )
+
+    def _warn_of_failures(self) -> None:
+        for path, error in self.failures.items():
+            warn(self.label, path, f"skipped: {error.problem}")
+
+    def choose(self, group: str | None) -> Choice:
         """The dataset that `group` names, and the path in its `uns` if it leads on into that."""
         wanted = (group or "").strip("/")
-        matches = [
-            match
-            for number, rest in self._candidates(wanted)
-            if (match := self._within(number, rest)) is not None
-        ]
-        if len(matches) == 1:
-            return matches[0]
-        raise self._needs_choice(wanted)
+        if wanted and not self._is_main_name(wanted) and (named := self._by_full_name(wanted)):
+            return named
+        matches = self._among_main(wanted)
+        if wanted and not matches:
+            matches = self._follow_all(_by_end_of_path(wanted, self._discovery.others))
+        if len(matches) != 1:
+            raise self._needs_choice(wanted)
+        if not wanted:
+            self._warn_of_others()
+        return matches[0]
 
-    def _candidates(self, wanted: str) -> Iterator[tuple[int, str]]:
-        """Each file or folder that `wanted` may lead to, and the rest of the way within it."""
-        exact = [(n, _after(wanted, name)) for n, name in enumerate(self._names) if name]
-        if hits := [(number, rest) for number, rest in exact if rest is not None]:
-            yield max(hits, key=lambda hit: len(self._names[hit[0]]))
-            return
-        for number, found in enumerate(self.found):
-            if len(self.found) == 1 and self._within(0, wanted) is not None:
-                yield 0, wanted
-                return
-            parts = found.path.split("/")
-            rests = (_after(wanted, "/".join(parts[start:])) for start in range(len(parts)))
-            if found.path and (rest := next((r for r in rests if r is not None), None)) is not None:
-                yield number, rest
+    def _is_main_name(self, wanted: str) -> bool:
+        """Whether it is plain, with no search for the others, that a main dataset is meant."""
+        if len(self._main) > 1:
+            return wanted in self._names
+        with suppress(FormatError):
+            return wanted in self._top_level_datasets(self._main[0])
+        return False
 
-    def _within(self, number: int, wanted: str) -> tuple[DatasetHandle, str | None] | None:
-        datasets = self._top_level_datasets(number)
+    def _by_full_name(self, wanted: str) -> Choice | None:
+        if not self._discovery.others:
+            return None
+        return next(iter(self._follow_all(_by_name(wanted, self.names))), None)
+
+    def _warn_of_others(self) -> None:
+        if others := [self.names[found] for found in self._discovery.others]:
+            warn(
+                self.label,
+                "",
+                f"opened {self.names[self._main[0]]!r}, but it also holds "
+                f"{_listed(others)}. Choose one with group=, "
+                "or join samples with cellxr.concat",
+            )
+        self._warn_of_failures()
+
+    def _among_main(self, wanted: str) -> list[Choice]:
+        return self._follow_all(self._candidates(wanted))
+
+    def _follow_all(self, candidates: list[tuple[Match, str]]) -> list[Choice]:
+        choices = (self._within(found, rest) for found, rest in candidates)
+        return [choice for choice in choices if choice is not None]
+
+    def _candidates(self, wanted: str) -> list[tuple[Match, str]]:
+        """Each main file or folder that `wanted` may lead to, and the rest of the way in it."""
+        if len(self._main) == 1 and self._within(self._main[0], wanted) is not None:
+            return [(self._main[0], wanted)]
+        names = dict(zip(self._main, self._names, strict=True))
+        return _by_name(wanted, names) or _by_end_of_path(wanted, self._main)
+
+    def _within(self, found: Match, wanted: str) -> Choice | None:
+        datasets = self._top_level_datasets(found)
         starts = [(handle, _after(wanted, name)) for name, handle in datasets.items()]
         starts.sort(key=lambda start: len(start[1] or ""))
         if len(datasets) == 1:
             starts.append((next(iter(datasets.values())), wanted))
-        found = (_follow(handle, rest) for handle, rest in starts if rest is not None)
-        return next((match for match in found if match is not None), None)
+        choices = (_follow(handle, rest) for handle, rest in starts if rest is not None)
+        return next((choice for choice in choices if choice is not None), None)
 
     def _needs_choice(self, wanted: str) -> UsageError:
         # Opening many files only to list them would be slow; a second error leads further.
-        is_one_of_many = len(self.found) > 1 and not list(self._candidates(wanted))
-        names = self._names if is_one_of_many else [name for name in self.datasets() if name]
-        shown = ", ".join(repr(name) for name in names[:MAX_CHOICES_SHOWN])
-        more = (
-            f" and {len(names) - MAX_CHOICES_SHOWN} more" if len(names) > MAX_CHOICES_SHOWN else ""
-        )
+        is_one_of_many = len(self._main) > 1 and not self._candidates(wanted)
+        names = list(self.names.values() if is_one_of_many else filter(None, self.datasets()))
         problem = f"has no single group {wanted!r}" if wanted else f"holds {len(names)} datasets"
-        remedy = f"Choose one with group=: {shown}{more}." if names else "Leave out group=."
+        remedy = f"Choose one with group=: {_listed(names)}." if names else "Leave out group=."
         return GroupError(problem, file=self.label, remedy=remedy)
 
 
 class GroupError(UsageError):
     """`group=` is needed, or names nothing."""
+
+
+def _listed(names: Sequence[str]) -> str:
+    most = MAX_CHOICES_SHOWN
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, names[:most])) + more
+
+
+def _by_name(wanted: str, names: Mapping[Match, str]) -> list[tuple[Match, str]]:
+    """The one with the longest name that `wanted` starts with, and what follows that name."""
+    rests = ((found, _after(wanted, name)) for found, name in names.items() if name)
+    hits = [(found, rest) for found, rest in rests if rest is not None]
+    return sorted(hits, key=lambda hit: len(hit[1]))[:1]
+
+
+def _by_end_of_path(wanted: str, matches: Sequence[Match]) -> list[tuple[Match, str]]:
+    """Those whose path ends as `wanted` starts, and what follows."""
+    hits = []
+    for found in matches:
+        parts = found.path.split("/")
+        rests = (_after(wanted, "/".join(parts[start:])) for start in range(len(parts)))
+        if found.path and (rest := next((r for r in rests if r is not None), None)) is not None:
+            hits.append((found, rest))
+    return hits
 
 
 def _join(*parts: str) -> str:
@@ -145,7 +282,7 @@ def _after(path: str, prefix: str) -> str | None:
     return path[len(prefix) + 1 :] if path.startswith(prefix + "/") else None
 
 
-def _follow(handle: DatasetHandle, path: str) -> tuple[DatasetHandle, str | None] | None:
+def _follow(handle: DatasetHandle, path: str) -> Choice | None:
     if not path:
         return handle, None
     for name, child in handle.children().items():

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 from cellxr._base.errors import (
@@ -22,11 +24,17 @@ from cellxr._model.elements import opening
 from cellxr._registry.format import Format
 from cellxr._registry.plugins import registry
 from cellxr._source.folder import Folder
-from cellxr._source.non_data import refuse_non_data
+from cellxr._source.non_data import OtherKind, other_kind, refuse_non_data
 from cellxr._source.source import AssumedFolder, Source
 
 #: Each entry of a remote folder costs a request.
 MAX_REMOTE_SEARCH_ENTRIES = 1000
+#: Programs open folders in which files of these formats once went unseen. So that such a folder
+#: keeps its default, they count as its main datasets only where there are no others.
+_GIVING_WAY = frozenset({"bpcells", "csv", "h5seurat", "mudata"})
+_ZARR_MARKERS = frozenset({".zgroup", "zarr.json"})
+#: A file with such a name was meant to be a dataset.
+_DATA_NAME = re.compile(r"\.(h5|h5ad|h5mu|h5seurat|loom|rds|mtx)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
 class Match(NamedTuple):
@@ -40,42 +48,103 @@ class Match(NamedTuple):
         return "/".join(self.members)
 
 
-def find_datasets(source: Source, format_name: str | None) -> list[Match]:
+class _Place(NamedTuple):
+    """A file or folder to search, at `path` in the folder or archive that `outer` leads to."""
+
+    source: Source
+    outer: tuple[str, ...] = ()
+    path: str = ""
+    depth: int = 0
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return (*self.outer, self.path) if self.path else self.outer
+
+
+class Discovery:
+    """The datasets of a source. The default, if there is one, is among the `main` ones."""
+
+    def __init__(self, matches: list[Match], search: _Search) -> None:
+        self.main = [match for match in matches if match.format.name not in _GIVING_WAY] or matches
+        self._giving_way = [match for match in matches if match not in self.main]
+        self._search = search
+
+    @cached_property
+    def others(self) -> list[Match]:
+        """Those that give way or lie beside a file set. Searched for only when asked."""
+        matches = [*self._giving_way, *self._search.run_beside_file_sets()]
+        return sorted(matches, key=lambda match: match.path)
+
+    @property
+    def failures(self) -> dict[str, CellxrError]:
+        """By path, what may hold a dataset but is damaged or could not be searched."""
+        _ = self.others
+        return dict(sorted(self._search.failures.items()))
+
+
+def find_datasets(source: Source, format_name: str | None) -> Discovery:
     """At least one dataset, or an error that says what the source is instead."""
     forced = None if format_name is None else registry.format(format_name)
     if source.file is not None:
         refuse_non_data(source.file)
     search = _Search([forced] if forced else registry.formats())
     if found := search.run(source):
-        return found
+        return Discovery(found, search)
     others = [format for format in registry.formats() if forced and format is not forced]
     if others and (elsewhere := _Search(others).run(source, give_up_quietly=True)):
-        name = elsewhere[0].format.name
+        name = Discovery(elsewhere, search).main[0].format.name
         problem = f"is in the {name} format, not {format_name}"
         raise FormatError(problem, file=source.label, remedy=f'Open it with engine="{name}".')
-    if search.damage is not None:
-        raise search.damage
-    if forced and source.file is not None:
-        return [Match((), forced, source)]  # it knows best what is wrong
+    if search.failures:
+        raise search.failures[min(search.failures)]
+    if forced and source.file is not None and not search.other_kinds:
+        return Discovery([Match((), forced, source)], _Search([]))  # it knows best what is wrong
     raise _nothing_found(source, search)
 
 
 class _Search:
     def __init__(self, formats: Sequence[Format]) -> None:
         self.formats = formats
-        #: The first sign of a broken container, which explains why nothing was recognised.
-        self.damage: CellxrError | None = None
+        self.failures: dict[str, CellxrError] = {}
+        #: By path, what is plainly something that no format reads.
+        self.other_kinds: dict[str, OtherKind] = {}
+        #: The claimed folders that may hold more, with the names that are spoken for.
+        self._file_sets: list[tuple[_Place, Collection[str]]] = []
         self._entries = 0
 
     def run(self, source: Source, *, give_up_quietly: bool = False) -> list[Match]:
         try:
-            return self._below(source, (), "", 0)
+            return self._at(_Place(source), self.formats)
         except UsageError:
             if give_up_quietly:
                 return []
             raise
 
-    def _recognise(self, source: Source) -> Format | None:
+    def run_beside_file_sets(self) -> list[Match]:
+        """A failure here is recorded, since it is no reason not to open the file set."""
+        matches: list[Match] = []
+
+        def search(file_set: tuple[_Place, Collection[str]]) -> list[Match]:
+            place, own = file_set
+            try:
+                return self._inside(place, self.formats, own)
+            except (SourceError, UsageError) as error:
+                self._fail(place.members, error)
+                return []
+
+        while self._file_sets:
+            waiting, self._file_sets = self._file_sets, []
+            is_remote = waiting[0][0].source.is_remote
+            for hits in concurrently(search, waiting, enabled=is_remote):
+                matches += hits
+        return matches
+
+    def _fail(self, members: tuple[str, ...], error: CellxrError) -> None:
+        self.failures.setdefault("/".join(members), error)
+
+    def _recognise(self, place: _Place, formats: Sequence[Format]) -> Format | None:
+        source = place.source
+
         def ask(format: Format) -> bool | CellxrError:
             try:
                 with opening(source.label):
@@ -84,8 +153,9 @@ class _Search:
                 return error
 
         is_slow = source.is_remote and source.folder is not None
-        answers = concurrently(ask, self.formats) if is_slow else map(ask, self.formats)
-        for format, answer in zip(self.formats, answers, strict=False):
+        answers = concurrently(ask, formats) if is_slow else map(ask, formats)
+        damage = None
+        for format, answer in zip(formats, answers, strict=False):
             if answer is True:
                 return format
             if isinstance(answer, SourceError) and not isinstance(answer, NotFoundError):
@@ -93,35 +163,62 @@ class _Search:
             if isinstance(answer, CellxrError) and isinstance(answer.__cause__, Exception):
                 warn(source.label, "", f"the {format.name} plugin failed on it: {answer.problem}")
             elif isinstance(answer, FormatError):
-                self.damage = self.damage or answer
+                damage = damage or answer
+        if damage is not None:
+            self._fail(place.members, damage)
         return None
 
-    def _below(self, source: Source, outer: tuple[str, ...], path: str, depth: int) -> list[Match]:
-        """Search `source`, which is at `path` in the folder or archive that `outer` leads to."""
-        members = (*outer, path) if path else outer
-        if (format := self._recognise(source)) is not None:
-            return [Match(members, format, source)]
-        folder = source.folder
-        if folder is None or depth >= MAX_SEARCH_DEPTH or (listing := folder.list()) is None:
+    def _at(self, place: _Place, formats: Sequence[Format]) -> list[Match]:
+        source = place.source
+        if (format := self._recognise(place, formats)) is None:
+            self._note_what_it_is(place)
+            return self._inside(place, formats)
+        matches = [Match(place.members, format, source)]
+        if source.folder is None:
+            return matches
+        if format.name in _GIVING_WAY:
+            older = [other for other in formats if other.name not in _GIVING_WAY]
+            if older and not _may_be_zarr(source.folder):
+                matches += self._at(place, older)
+        elif (own := format.own_files(source)) is not None:
+            self._file_sets.append((place, own))
+        return matches
+
+    def _note_what_it_is(self, place: _Place) -> None:
+        try:
+            if place.source.file is not None and _DATA_NAME.search(place.path):
+                refuse_non_data(place.source.file)
+            if (kind := other_kind(place.source)) is not None:
+                self.other_kinds["/".join(place.members)] = kind
+        except FormatError as error:
+            self._fail(place.members, error)
+
+    def _inside(
+        self, place: _Place, formats: Sequence[Format], except_for: Collection[str] = ()
+    ) -> list[Match]:
+        folder, depth = place.source.folder, place.depth + 1
+        if folder is None or depth > MAX_SEARCH_DEPTH or (listing := folder.list()) is None:
             return []
-        self._count(folder, len(listing.files) + len(listing.folders))
+        files, taken = set(listing.files), set(except_for)
+        names = [name for name in (*listing.folders, *listing.files) if name not in taken]
+        self._count(folder, len(names))
 
         def visit(name: str) -> list[Match]:
-            inner = posixpath.join(path, name)
+            path = posixpath.join(place.path, name)
             if name not in files:
-                return self._below(Source.of(folder.subfolder(name)), outer, inner, depth + 1)
+                subfolder = Source.of(folder.subfolder(name))
+                return self._at(_Place(subfolder, place.outer, path, depth), formats)
             try:
                 member = Source.of(folder.file(name), folder)
             except (FormatError, NotFoundError) as error:
                 if isinstance(error, FormatError):
-                    self.damage = self.damage or error
+                    self._fail((*place.outer, path), error)
                 return []
             if member.folder is not None:  # an archive: its paths start afresh
-                return self._below(member, (*outer, inner), "", depth + 1)
-            return self._below(member, outer, inner, depth + 1)
+                return self._at(_Place(member, (*place.outer, path), "", depth), formats)
+            return self._at(_Place(member, place.outer, path, depth), formats)
 
-        files = set(listing.files)
-        names = [name for name in (*listing.folders, *listing.files) if not name.startswith(".")]
+        names = [name for name in names if not name.startswith(".")]
         return [
             hit for hits in concurrently(visit, names, enabled=folder.is_remote) for hit in hits
         ]
@@ -134,24 +231,27 @@ class _Search:
             raise UsageError(problem, file=folder.label, remedy="Give the dataset's own path.")
 
 
+def _may_be_zarr(folder: Folder) -> bool:
+    listing = folder.list()
+    return listing is None or not _ZARR_MARKERS.isdisjoint(listing.files)
+
+
 def _nothing_found(source: Source, search: _Search) -> CellxrError:
     listing = None if source.folder is None else source.folder.list()
     if isinstance(source, AssumedFolder):
         error = source.lookup_error
         if not any(listing or ()) or isinstance(error, FormatError | RefusedError):
             return copy(error)
+    kinds = {path: kind for path, kind in search.other_kinds.items() if kind.is_data or not path}
+    if kinds:
+        path = min(kinds, key=lambda path: (path.count("/"), path))
+        start = f"holds no count matrix that can be read: {path} is" if path else "is"
+        remedy = kinds[path].remedy + registry.failure_note()
+        return FormatError(f"{start} {kinds[path].name}", file=source.label, remedy=remedy)
     tried = ", ".join(sorted(format.name for format in search.formats)) or "nothing"
     if source.file is None:
         problem = f"holds no dataset in a known format (tried {tried})"
     else:
         problem = f"is in no known format (tried {tried}; it starts with {source.head(8)!r})"
-    remedy = "Check that it is complete, or install a plugin for its format."
+    remedy = "`cellxr formats` lists what can be read, and a plugin can add a format."
     return FormatError(problem, file=source.label, remedy=remedy + registry.failure_note())
-
-
-def short_names(found: Sequence[Match]) -> list[str]:
-    """Each dataset's path, less the folders that all share. A lone dataset needs no name."""
-    if len(found) == 1:
-        return [""]
-    shared = posixpath.commonpath([posixpath.dirname(hit.path) for hit in found])
-    return [hit.path.removeprefix(shared).lstrip("/") for hit in found]

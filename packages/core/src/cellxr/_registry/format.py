@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from cellxr._base.errors import UsageError
@@ -39,6 +39,13 @@ class Format(ABC):
         Further keyword-only arguments with defaults become the format's own options.
         One called `storage_options` gets the user's, for sources that this one links to.
         """
+
+    def own_files(self, source: Source) -> Collection[str] | None:
+        """The names in a claimed folder that belong to its datasets. None means all of them.
+
+        A format of loose files lists them, and the core searches the rest for other datasets.
+        """
+        return None
 
     def validate(self, source: Source, report: Report, **options: Any) -> None:
         """Add what is wrong with `source` to `report`. By default, open it and read everything."""

@@ -8,8 +8,8 @@ from typing import Any
 from cellxr._base.errors import FormatError
 from cellxr._base.report import Report, collecting
 from cellxr._registry.catalog import Catalog
-from cellxr._registry.discovery import Match, short_names
-from cellxr._registry.format import check_options, with_storage_options
+from cellxr._registry.discovery import Match
+from cellxr._registry.format import check_options
 
 
 def validate(
@@ -43,13 +43,15 @@ def validate(
             return report
     report.source = catalog.label
     report.format = ", ".join(sorted({found.format.name for found in catalog.found}))
-    for name, found in zip(short_names(catalog.found), catalog.found, strict=True):
+    for found, name in catalog.names.items():
         if chosen in (None, found.source.label):
-            own = with_storage_options(found.format, options, storage_options)
-            for finding in _check(found, own).findings:
+            for finding in _check(found, catalog.options_for(found)).findings:
                 element = "/".join(filter(None, (name, finding.element)))
                 record = report.error if finding.severity == "error" else report.warning
                 record(element, finding.message)
+    for path, failure in ({} if group else catalog.failures).items():
+        record = report.error if isinstance(failure, FormatError) else report.warning
+        record(path, failure.problem)
     return report
 
 

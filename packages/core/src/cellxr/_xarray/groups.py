@@ -33,7 +33,7 @@ def open_all(
             return _uns_below(top, uns_path)
         handles = dict(descend("", top))
     else:
-        handles = catalog.datasets()
+        handles = catalog.datasets(default_as_root=True)
     groups = {"/": xr.Dataset()}
     taken = set(groups)
     for name, handle in handles.items():

@@ -28,6 +28,13 @@ class MtxFormat(Format):
             return bool(_matrices(source.folder))
         return source.file is not None and has_banner(source.file)
 
+    def own_files(self, source: Source) -> list[str] | None:
+        if source.folder is None or (listing := source.folder.list()) is None:
+            return None
+        sets = file_sets(listing.files).values()
+        labels = [name for files in sets for name in files.labels.values()]
+        return [*filter(is_matrix_name, listing.files), *labels]
+
     def open(
         self, source: Source, *, cells_in_rows: bool | None = None
     ) -> Content | dict[str, Callable[[], Content]]:
