@@ -79,7 +79,7 @@ def show(result: Result) -> None:
     print(f"\n{result['name']}: {result['title']}")
     for side in ["limit", "peer", "ours"]:
         if figures := result.get(side):
-            line = f"  {side:5}  {figures['seconds']:8.3f} s  {figures['memory'] / MB:5.0f} MB of memory"
+            line = f"  {side:5}  {figures['seconds']:8.3f} s  {figures['memory'] / MB:5.0f} MB held"
             if "requests" in figures:
                 line += f"  {figures['requests']} requests, {figures['bytes'] / MB:.2f} MB"
             print(line + (f"  ({figures['setting']})" if "setting" in figures else ""))

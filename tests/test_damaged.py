@@ -244,7 +244,7 @@ def test_an_incomplete_copy_of_a_zarr_store(tmp_path, version):
 
 
 def test_a_mask_that_is_not_stored_is_no_damage(tmp_path, monkeypatch, recwarn):
-    monkeypatch.setattr("cellxr._model.elements.MANY_LABELS", 4)
+    monkeypatch.setattr("cellxr._model.label_arrays.MANY_LABELS", 4)
     adata = anndata_samples.sample_anndata(40)
     adata.obs.index = adata.obs.index.astype("string")
     store = anndata_samples.write_zarr(tmp_path / "a.zarr", adata)

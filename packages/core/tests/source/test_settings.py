@@ -1,10 +1,9 @@
 import subprocess
 import sys
 
+import cellxr
 import numpy as np
 import pytest
-
-import cellxr
 from cellxr._base.settings import in_bytes, settings
 
 

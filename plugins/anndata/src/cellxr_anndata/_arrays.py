@@ -70,7 +70,7 @@ def _sparse(group: Group, kind: str) -> Array:
 def _categorical(group: Group) -> Array:
     def part(name: str) -> Any:
         array = read_array(child(group, name))
-        return array.load() if name == "categories" else array
+        return _columns.loaded_if_short(array) if name == "categories" else array
 
     codes, categories = concurrently(part, ("codes", "categories"), enabled=group.is_remote)
     return _columns.categorical(codes, categories, is_ordered(group), group.name)

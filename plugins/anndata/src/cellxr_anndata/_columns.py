@@ -3,35 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from cellxr import FormatError
-from cellxr.plugin import Array, StoredArray, combine
+from cellxr.plugin import Array, DeferredCategories, StoredArray, combine
 
 #: R's missing integer.
 R_NA = -(2**31)
+#: Opening reads up to this many categories of a column.
+EAGER_CATEGORIES = 10_000
 
 
 def categorical(codes: Array, categories: Any, ordered: bool, name: str) -> Array:
-    """Repeated categories become one, and a missing category a missing value: R allows both."""
+    """`categories` is in memory, or an `Array`, which is read on first use.
+
+    Repeated categories become one, and a missing category a missing value: R allows both.
+    """
     _require(codes, "iu", name, "codes")
-    if np.ndim(categories) > 1:
-        raise FormatError(f"categories cannot have shape {categories.shape}", element=name)
-    stored = pd.Index(categories if np.ndim(categories) else np.reshape(categories, 1))
-    distinct = stored.dropna().unique()
-    renumbered = (
-        None if len(distinct) == len(stored) else np.append(distinct.get_indexer(stored), -1)
-    )
-    dtype = pd.CategoricalDtype(distinct, ordered)
+    if len(shape := getattr(categories, "shape", ())) > 1:
+        raise FormatError(f"categories cannot have shape {shape}", element=name)
+
+    @cache
+    def table() -> tuple[pd.CategoricalDtype, int, np.ndarray | None]:
+        """The dtype, the number of stored categories, and their new codes if those differ."""
+        values = categories.load() if isinstance(categories, Array) else categories
+        stored = pd.Index(values if np.ndim(values) else np.reshape(values, 1))
+        if stored.is_unique and not stored.hasnans:
+            return pd.CategoricalDtype(stored, ordered), len(stored), None
+        distinct = stored.dropna().unique()
+        renumbered = np.append(distinct.get_indexer(stored), -1)
+        return pd.CategoricalDtype(distinct, ordered), len(stored), renumbered
 
     def decode(values: Any) -> pd.Categorical:
-        numbers = _checked_codes(values, len(stored), name)
+        dtype, count, renumbered = table()
+        numbers = _checked_codes(values, count, name)
         numbers = numbers if renumbered is None else renumbered[numbers]
         return pd.Categorical.from_codes(numbers, dtype=dtype, validate=False)
 
+    is_long = isinstance(categories, Array)
+    dtype = DeferredCategories(lambda: table()[0]) if is_long else table()[0]
     return _combined([codes], decode, dtype, name)
+
+
+def loaded_if_short(categories: Array) -> Any:
+    return categories if max(categories.shape, default=0) > EAGER_CATEGORIES else categories.load()
 
 
 def _checked_codes(codes: Any, count: int, name: str) -> np.ndarray:

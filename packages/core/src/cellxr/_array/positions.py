@@ -66,6 +66,12 @@ def compact(indices: np.ndarray) -> Positions:
     return range(first, last + 1) if is_consecutive else indices
 
 
+def are_equal(first: Positions, second: Positions) -> bool:
+    if isinstance(first, range) and isinstance(second, range):
+        return first == second
+    return np.array_equal(as_indices(first), as_indices(second))
+
+
 def compose(outer: Positions, inner: Positions) -> Positions:
     """`outer[inner]`."""
     if isinstance(outer, np.ndarray):

@@ -24,7 +24,9 @@ def is_sparse(values: Values) -> bool:
 
 def take(values: Values, key: Sequence[AxisKey]) -> Values:
     """Index each axis on its own."""
-    for axis, part in enumerate(key):
+    by_axis = list(enumerate(key))
+    # Cutting the compressed axis first is cheap, and leaves less to search.
+    for axis, part in by_axis[:: -1 if is_sparse(values) and values.format == "csc" else 1]:
         if isinstance(part, slice) and part == slice(None):
             continue
         if is_sparse(values):

@@ -16,6 +16,7 @@ from cellxr._array.blocks import edges
 from cellxr._array.positions import spans
 from cellxr._array.values import sparse_dtype
 from cellxr._base.errors import UsageError
+from cellxr._base.settings import in_bytes
 from cellxr._sparse import SparseArray
 from cellxr._xarray.inputs import optional, source_of
 from cellxr._xarray.lazy import LazyArray, dask_name, is_dask, tree_of
@@ -27,7 +28,7 @@ Lengths = dict[Hashable, tuple[int, ...]]
 
 def chunk(dataset: xr.Dataset, given: Mapping[Hashable, Any], block_bytes: int | str) -> xr.Dataset:
     optional("dask.array")
-    budget, asked = _in_bytes(block_bytes), _checked(dataset, given)
+    budget, asked = in_bytes(block_bytes, "block_bytes"), _checked(dataset, given)
     # Text, categories and nullable numbers stay outside dask, and lazy by themselves.
     numeric = {
         name: variable
@@ -44,17 +45,6 @@ def chunk(dataset: xr.Dataset, given: Mapping[Hashable, Any], block_bytes: int |
         lengths = asked or ({} if is_dask(variable) and variable.ndim > 1 else shared)
         chunked[name] = _chunked(variable, lengths)
     return dataset.assign(chunked)
-
-
-def _in_bytes(size: int | str) -> int:
-    from dask.utils import parse_bytes
-
-    try:
-        if (count := parse_bytes(size)) > 0:
-            return count
-    except (ValueError, AttributeError):
-        pass
-    raise UsageError(f"block_bytes={size!r} is not a size", remedy="Give bytes, or '64MiB'.")
 
 
 def _checked(dataset: xr.Dataset, given: Mapping[Hashable, Any]) -> Lengths:

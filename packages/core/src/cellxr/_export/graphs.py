@@ -11,6 +11,7 @@ import xarray as xr
 from cellxr._array.array import Array
 from cellxr._array.joined import assembled, placed
 from cellxr._base.report import warn
+from cellxr._model.labels import unique_index
 from cellxr._xarray.inputs import source_of
 from cellxr._xarray.provenance import origins
 from cellxr._xarray.trees import array_of
@@ -47,7 +48,8 @@ def _by_origins(dataset: xr.Dataset, graph: Array, dim: Hashable, other: Hashabl
             ranks = _ranks(stored[places], pd.Index(columns[handle]))
         elif other in dataset.indexes:  # xarray aligned this file's columns by their labels
             ranks = _ranks(
-                handle.elements.index(str(dim))[0][stored[places]], dataset.indexes[other]
+                unique_index(handle.elements.labels(str(dim)))[0][stored[places]],
+                dataset.indexes[other],
             )
         else:
             ranks = None

@@ -1,4 +1,4 @@
-"""How long an axis may be. Opening builds every label, so a damaged length must stop here."""
+"""How long an axis may be. A damaged length must stop here, before anything is sized by it."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cellxr._array.array import Array
-from cellxr._array.in_memory import DeferredArray, as_array
-from cellxr._base.allocation import check_available
+from cellxr._array.in_memory import as_array
+from cellxr._array.runs import Selection
 from cellxr._base.errors import FormatError
 from cellxr._base.limits import (
     FREE_EXPANSION_BYTES,
@@ -27,11 +27,9 @@ def label_array(labels: Any, dim: str, source: Source) -> Array:
     array = as_array(labels)
     if array.ndim != 1 or array.shape[0] >= MAX_AXIS_LENGTH:
         raise FormatError(f"the labels have shape {array.shape}")
-    if isinstance(labels, Array):
-        # The size of a store is unknown, and so is that of the files that a file links to.
-        if source.file is not None and not settings.external_files:
-            _check_against_size(array.shape[0], dim, source)
-        check_available(array.shape[0] * LABEL_BYTES, f"indexing {array.shape[0]:,} {dim}s")
+    # The size of a store is unknown, and so is that of the files that a file links to.
+    if isinstance(labels, Array) and source.file is not None and not settings.external_files:
+        _check_against_size(array.shape[0], dim, source)
     return array
 
 
@@ -42,7 +40,15 @@ def _numbered(count: int, dim: str, source: Source) -> Array:
             remedy="Supply the labels, or get a fresh copy if that number is wrong.",
         )
     _check_against_size(count, dim, source)
-    return DeferredArray((count,), object, lambda: np.array(list(map(str, range(count))), object))
+    return _Numbered(count)
+
+
+class _Numbered(Array):
+    def __init__(self, count: int) -> None:
+        self.shape, self.dtype = (count,), np.dtype(object)
+
+    def read(self, selection: Selection) -> np.ndarray:
+        return np.array(list(map(str, selection[0].indices().tolist())), object)
 
 
 def _check_against_size(count: int, dim: str, source: Source) -> None:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cellxr._array.absent import noting_absent
 from cellxr._array.array import Array
 from cellxr._array.in_memory import DeferredArray, as_array
 from cellxr._array.runs import Selection
@@ -23,7 +22,7 @@ from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently
 from cellxr._model.axes import label_array
 from cellxr._model.content import SLOTS, Content, evaluated
-from cellxr._model.labels import as_text, unique_index
+from cellxr._model.label_arrays import StoredLabels
 from cellxr._model.names import Key
 from cellxr._source.fetch import reading_structure
 from cellxr._source.source import Source
@@ -40,8 +39,6 @@ DIMS = {
     "varp": ("gene", "gene_2"),
 }
 Table = dict[str, Array]
-#: Past this many labels, look at the last few before trusting the declared length.
-MANY_LABELS = 1 << 20
 
 
 @contextmanager
@@ -88,25 +85,18 @@ class Elements:
     def length(self, dim: str) -> int:
         return self._label_array(dim.removesuffix("_2")).shape[0]
 
-    def index(self, dim: str) -> tuple[pd.Index, np.ndarray | None]:
-        """The labels made unique, and the stored ones if those differ."""
-        return self._cache.get(("index", dim), lambda: unique_index(self.labels(dim)))
-
-    def index_array(self, dim: str) -> Array:
-        return DeferredArray((self.length(dim),), object, lambda: self.index(dim)[0].to_numpy())
+    def stored_labels(self, dim: str) -> StoredLabels:
+        return StoredLabels(self._label_array(dim), dim, self.label)
 
     def labels(self, dim: str) -> np.ndarray:
-        """The stored labels, as text."""
-        array = self._label_array(dim)
-        with opening(self.label, name := array.name or f"{dim} labels"), noting_absent() as absent:
-            if (count := array.shape[0]) > MANY_LABELS:
-                last = as_text(array.select(slice(-16, None)).load())
-                if absent and _has_fill(last):
-                    raise FormatError(f"declares {count:,} labels, but the last are not stored")
-            labels = as_text(array.load())
-        if absent and _has_fill(labels):
-            warn(self.label, name, "some labels are not stored: this copy may be incomplete")
-        return labels
+        """All the stored labels, as text."""
+        array = self.stored_labels(dim)
+        with opening(self.label, array.name):
+            return array.load()
+
+    def can_defer_labels(self, dim: str) -> bool:
+        """Whether the plugin has left them unread."""
+        return not isinstance(self._label_array(dim), DeferredArray)
 
     def mapping(self, field: str) -> Mapping[str, Any]:
         """A slot, `attrs`, `uns` or `groups`. Its values are not evaluated."""
@@ -197,8 +187,3 @@ class Elements:
         return replace(
             self.content, cells=cells, genes=genes, X=matrix, attrs=attrs, groups=groups, **slots
         )
-
-
-def _has_fill(labels: np.ndarray) -> bool:
-    """An absent chunk may also be that of a mask, which only says that no label is missing."""
-    return int(np.count_nonzero((labels == "") | (labels == "0"))) > 1

@@ -19,6 +19,8 @@ from cellxr._model.labels import as_text, unique_index
 from cellxr._model.names import Key, assign_names, claim, claim_printable
 
 MATRIX_SLOTS = ("X", "layers", "obsp", "varp")
+#: With more cells than this, opening leaves their labels unread.
+EAGER_LABELS = 100_000
 
 
 class Address(NamedTuple):
@@ -33,7 +35,7 @@ class Address(NamedTuple):
 @dataclass
 class Variable:
     dims: tuple[str, ...]
-    #: Lazy values have an address; the few that are in memory have none.
+    #: The few that are not an `Array` are in memory.
     values: Array | np.ndarray
     encoding: dict[str, Any]
     address: Address | None = None
@@ -41,9 +43,10 @@ class Variable:
 
 @dataclass
 class Labels:
-    index: pd.Index
+    #: None if they are to be read on first use.
+    index: pd.Index | None
     #: The axis of the stored dataset that they label, if they label one.
-    address: Address | None = None
+    axis: str | None = None
     #: What the file calls them.
     stored_name: str | None = None
 
@@ -58,7 +61,7 @@ class DatasetPlan:
 
 def array_at(elements: Elements, address: Address, sparse: bool | None) -> Array | None:
     if address.slot == "index":
-        return elements.index_array(address.name)
+        return elements.stored_labels(address.name)
     element = elements.get(address[:2])
     if isinstance(element, dict):
         return _Stacked(element) if address.column is None else element.get(address.column)
@@ -69,25 +72,38 @@ def array_at(elements: Elements, address: Address, sparse: bool | None) -> Array
 
 
 def plan_dataset(
-    elements: Elements, gene_index: str | None, sparse: bool | None, dropped: Collection[str]
+    elements: Elements,
+    gene_index: str | None,
+    sparse: bool | None,
+    dropped: Collection[str],
+    defer_labels: bool = False,
 ) -> DatasetPlan:
+    def index(dim: str) -> tuple[pd.Index | None, Any]:
+        """The unique labels, and the stored ones if those may differ."""
+        is_long = dim == "cell" and (defer_labels or elements.length(dim) > EAGER_LABELS)
+        if is_long and elements.can_defer_labels(dim):
+            return None, elements.stored_labels(dim)
+        return unique_index(elements.labels(dim))
+
     def evaluate_all() -> list[Key]:
         keys = [("X", "X"), *elements.keys()]
         unwanted = assign_names(keys[1:], {"X", "cell", "gene"}) | {keys[0]: "X"}
         elements.each(elements.get, [key for key in keys if unwanted[key] not in dropped])
         return keys
 
-    tasks = [lambda: elements.index("cell"), lambda: elements.index("gene"), evaluate_all]
+    tasks = [lambda: index("cell"), lambda: index("gene"), evaluate_all]
     cells, genes, keys = elements.each(lambda task: task(), tasks)
     plan, content = DatasetPlan(), elements.content
     names = {"cell": content.cell_index_name, "gene": content.gene_index_name}
     extras: dict[str, Variable] = {}
     if gene_index is not None and (name := _gene_column(elements, gene_index)) is not None:
-        genes, names["gene"] = _reindex_genes(elements, keys, name, extras), name
-    for dim, (index, stored) in (("cell", cells), ("gene", genes)):
-        plan.labels[dim] = Labels(index, Address("index", dim), names[dim])
+        own = genes[0].to_numpy(copy=True) if genes[1] is None else genes[1]
+        genes, names["gene"] = _reindex_genes(elements, keys, name, own, extras), name
+    for dim, (unique, stored) in (("cell", cells), ("gene", genes)):
+        plan.labels[dim] = Labels(unique, dim, names[dim])
         if stored is not None:
-            extras[f"{dim}_original"] = Variable((dim,), stored, {"slot": "index"})
+            address = Address("index", dim)
+            extras[f"{dim}_original"] = Variable((dim,), stored, {"slot": "index"}, address)
     taken = {"X", "cell", "gene", *extras}
     taken |= {DIMS[slot][1] for slot, _ in keys if slot in ("obsp", "varp")}
     for key, name in ({keys[0]: "X"} | assign_names(keys[1:], taken)).items():
@@ -137,11 +153,10 @@ def _gene_column(elements: Elements, wanted: str) -> str | None:
 
 
 def _reindex_genes(
-    elements: Elements, keys: list[Key], name: str, extras: dict[str, Variable]
+    elements: Elements, keys: list[Key], name: str, stored: np.ndarray, extras: dict[str, Variable]
 ) -> tuple[pd.Index, np.ndarray | None]:
     """The index from a column. The file's own labels become a column, unless one has them."""
-    own_name, (index, stored) = elements.content.gene_index_name, elements.index("gene")
-    stored = index.to_numpy(copy=True) if stored is None else stored
+    own_name = elements.content.gene_index_name
     column = elements.get(("var", name))
     assert isinstance(column, Array)
     with opening(elements.label, f"var/{name}"):

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cellxr._array.array import Array, Node, walk
+from cellxr._array.categories import DeferredCategories
 from cellxr._array.runs import Selection
 from cellxr._array.values import Values, cast
 from cellxr._base.errors import ChangedError
@@ -25,11 +27,16 @@ class Stored(Node):
         self.inherit(array)
         self.inputs = ()  # a plugin's array need not pickle, so it is looked up for each read
         self.handle, self.address, self._sparse = handle, address, sparse
-        self.name = "X" if address.slot == "X" else "/".join(filter(None, address))
+        if address.slot != "index":
+            self.name = "X" if address.slot == "X" else "/".join(filter(None, address))
         self.stored_entries, self._grain = array.stored_entries, array.grain
         self._makes_dense = array.is_sparse and sparse is False
         self.is_sparse = array.is_sparse and not self._makes_dense
-        if isinstance(array.dtype, pd.StringDtype):  # xarray holds every pandas dtype but this
+        if isinstance(array.dtype, DeferredCategories):
+            self.dtype = DeferredCategories(
+                partial(handle.guarded, self.name, array.dtype.resolved)
+            )
+        elif isinstance(array.dtype, pd.StringDtype):  # xarray holds every pandas dtype but this
             self.dtype = np.dtype(object)
             self.encoding = {"missing_text": "NA" if array.dtype.na_value is pd.NA else "NaN"}
 

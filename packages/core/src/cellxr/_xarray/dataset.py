@@ -12,8 +12,9 @@ import xarray as xr
 
 from cellxr._array.array import Array
 from cellxr._base.errors import UsageError
+from cellxr._model.label_arrays import RememberedLabels, UniqueLabels
 from cellxr._model.names import printable_attrs
-from cellxr._model.variables import MATRIX_SLOTS, Variable, plan_dataset
+from cellxr._model.variables import MATRIX_SLOTS, Address, Variable, plan_dataset
 from cellxr._registry.handle import DatasetHandle
 from cellxr._registry.stored import Stored
 from cellxr._xarray.columns import ColumnVariable, LazyColumn
@@ -41,21 +42,23 @@ class Presentation:
         object.__setattr__(self, "drop_variables", dropped)
 
 
-def build_dataset(handle: DatasetHandle, presentation: Presentation) -> xr.Dataset:
+def build_dataset(
+    handle: DatasetHandle, presentation: Presentation, *, defer_labels: bool = False
+) -> xr.Dataset:
     """The coordinates have no xarray index yet: `open_dataset` adds them, unless told not to."""
     dropped, elements = set(presentation.drop_variables or ()), handle.elements
-    plan = plan_dataset(elements, presentation.gene_index, presentation.sparse, dropped)
-    coords = {}
+    gene_index, sparse = presentation.gene_index, presentation.sparse
+    plan = plan_dataset(elements, gene_index, sparse, dropped, defer_labels)
+    coords, trees = {}, {axis: _label_trees(handle, axis) for axis in ("cell", "gene")}
     for dim, labels in plan.labels.items():
         index = labels.index
-        if labels.address is not None:
-            tree = Stored(handle, labels.address, handle.array(labels.address, None))
-            index = LabelIndex.of(tree, index)
+        if labels.axis is not None:
+            index = LabelIndex.of(*trees[labels.axis], index)
         coords[dim] = label_variable(dim, index, labels.stored_name)
-    variables = {
-        name: _variable(variable, handle, presentation.sparse)
-        for name, variable in plan.variables.items()
-    }
+    variables = {name: _variable(own, handle, sparse) for name, own in plan.variables.items()}
+    if plan.labels["cell"].index is None and "cell_original" in variables:
+        # xarray never loads an index. Through this variable, `load()` reads the labels for it.
+        variables["cell_original"] = lazy_variable(("cell",), trees["cell"][1], {"slot": "index"})
     attrs = printable_attrs(elements.mapping("attrs"), handle.label)
     kept = {dim: variable for dim, variable in coords.items() if dim not in dropped}
     dataset = xr.Dataset(variables, xr.Coordinates(kept, indexes={}), attrs)
@@ -66,6 +69,12 @@ def build_dataset(handle: DatasetHandle, presentation: Presentation) -> xr.Datas
     }
     dataset.set_close(handle.close)
     return dataset
+
+
+def _label_trees(handle: DatasetHandle, axis: str) -> tuple[Array, Array]:
+    address = Address("index", axis)
+    stored = RememberedLabels(Stored(handle, address, handle.array(address, None)))
+    return UniqueLabels(stored), stored
 
 
 def with_indexes(dataset: xr.Dataset) -> xr.Dataset:

@@ -134,9 +134,37 @@ def dask_name(tree: Array) -> str:
 
 
 class LazyVariable(xr.Variable):
-    """A variable that notes with its sources when xarray hands it to dask."""
+    """A variable that streams its reductions, and tells its sources when it goes to dask."""
 
     __slots__ = ()
+
+    def reduce(
+        self,
+        func: Any,
+        dim: Any = None,
+        axis: Any = None,
+        keep_attrs: bool | None = None,
+        keepdims: bool = False,
+        **options: Any,
+    ) -> Any:
+        from cellxr._xarray.reductions import can_stream, reduce_in_blocks  # imports scipy
+
+        tree = tree_of(self)
+        if tree is None or not can_stream(tree, func, options):
+            return super().reduce(func, dim, axis, keep_attrs, keepdims, **options)
+
+        def stream(_: Any, axis: Any = (0, 1)) -> Any:
+            axes = tuple(sorted({number % 2 for number in np.atleast_1d(axis).tolist()}))
+            return (
+                reduce_in_blocks(tree, func, axes, options)
+                if axes
+                else func(self.data, axis=(), **options)
+            )
+
+        # xarray works out the dimensions and attributes, on a stand-in that takes no memory.
+        stand_in = np.broadcast_to(np.zeros((), self.dtype), self.shape)
+        plain = xr.Variable(self.dims, stand_in, self.attrs, fastpath=True)
+        return plain.reduce(stream, dim, axis, keep_attrs, keepdims)
 
     def chunk(self, chunks: Any = {}, *args: Any, **options: Any) -> Any:  # noqa: B006
         plain, given = super().to_base_variable(), options.get("from_array_kwargs") or {}
