@@ -28,7 +28,7 @@ def test_sizes_take_units(size, expected):
 
 @pytest.mark.parametrize("size", ["", "GiB", "1 GiBs", "1iB", "-1MB", "0MB", True, 1.5, None])
 def test_what_is_no_size_is_refused_by_name(size):
-    with pytest.raises(cellxr.UsageError, match="memory_budget"):
+    with pytest.raises(ValueError, match="memory_budget"):
         cellxr.set_options(memory_budget=size)
 
 
