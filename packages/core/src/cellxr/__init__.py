@@ -13,6 +13,7 @@ from cellxr._base.settings import set_options
 from cellxr._registry.validation import validate
 
 if TYPE_CHECKING:
+    from cellxr._concat.concat import concat
     from cellxr._sparse import SparseArray
     from cellxr._write.convert import convert
 
@@ -24,6 +25,7 @@ __all__ = [
     "FormatError",
     "Report",
     "SparseArray",
+    "concat",
     "convert",
     "formats",
     "open_dataset",
@@ -32,7 +34,11 @@ __all__ = [
 ]
 
 # These need scipy, and xarray imports this package for all its users.
-_ON_FIRST_USE = {"SparseArray": "cellxr._sparse", "convert": "cellxr._write.convert"}
+_ON_FIRST_USE = {
+    "SparseArray": "cellxr._sparse",
+    "concat": "cellxr._concat.concat",
+    "convert": "cellxr._write.convert",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -86,7 +86,12 @@ class Elements:
         return self._label_array(dim.removesuffix("_2")).shape[0]
 
     def stored_labels(self, dim: str) -> StoredLabels:
-        return StoredLabels(self._label_array(dim), dim, self.label)
+        def make() -> StoredLabels:
+            labels.check_length()
+            return labels
+
+        labels = StoredLabels(self._label_array(dim), dim, self.label)
+        return self._once(("labels", dim), labels.name, make)
 
     def labels(self, dim: str) -> np.ndarray:
         """All the stored labels, as text."""

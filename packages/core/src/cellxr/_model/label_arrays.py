@@ -32,15 +32,18 @@ class StoredLabels(Array):
         )
         self._base, self._dim, self._file = base, dim, file
 
+    def check_length(self) -> None:
+        """A store can declare any number of labels without holding them."""
+        if self.shape[0] > MANY_LABELS:
+            with noting_absent() as absent:
+                last = as_text(self._base.select(slice(-16, None)).load())
+            if absent and _has_fill(last):
+                raise FormatError(f"declares {self.shape[0]:,} labels, but the last are not stored")
+
     def read(self, selection: Selection) -> np.ndarray:
         count = selection[0].size
         check_available(count * LABEL_BYTES, f"indexing {count:,} {self._dim}s")
         with noting_absent() as absent:
-            if count > MANY_LABELS:
-                last = as_text(self._base.select(slice(-16, None)).load())
-                if absent and _has_fill(last):
-                    problem = f"declares {self.shape[0]:,} labels, but the last are not stored"
-                    raise FormatError(problem)
             labels = as_text(self._base.read(selection))
         if absent and _has_fill(labels):
             warn(self._file, self.name, "some labels are not stored: this copy may be incomplete")

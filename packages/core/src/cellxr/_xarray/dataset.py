@@ -86,10 +86,16 @@ def with_indexes(dataset: xr.Dataset) -> xr.Dataset:
 
 def _variable(variable: Variable, handle: DatasetHandle, sparse: bool | None) -> xr.Variable:
     if not isinstance(variable.values, Array) or variable.address is None:
-        column = LazyColumn(variable.values)
-        return ColumnVariable(variable.dims, column, None, variable.encoding, fastpath=True)
+        return column_variable(variable.dims, variable.values, variable.encoding)
     tree = Stored(handle, variable.address, variable.values, sparse)
     return lazy_variable(variable.dims, tree, {**variable.encoding, **tree.encoding})
+
+
+def column_variable(dims: tuple[str, ...], values: Any, encoding: dict[str, Any]) -> xr.Variable:
+    """A variable over one axis of values in memory, or over a `LazyArray` of text or categories."""
+    if isinstance(values, np.ndarray) and not values.dtype.hasobject:
+        return xr.Variable(dims, values, encoding=encoding)
+    return ColumnVariable(dims, LazyColumn(values), None, encoding, fastpath=True)
 
 
 def lazy_variable(
@@ -98,7 +104,7 @@ def lazy_variable(
     """A variable over `tree`. Without `cache`, it lacks the wrappers that `open_dataset` adds."""
     lazy, encoding = LazyArray(tree), dict(encoding)
     if tree.ndim == 1 and (not isinstance(tree.dtype, np.dtype) or tree.dtype.hasobject):
-        return ColumnVariable(dims, LazyColumn(lazy), None, encoding, fastpath=True)
+        return column_variable(dims, lazy, encoding)
     if tree.ndim > 1:
         encoding["stored_dims"] = dims
         encoding["layout"] = ("csr", "csc")[tree.scan_axis] if tree.is_sparse else "dense"

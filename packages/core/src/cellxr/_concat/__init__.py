@@ -1,0 +1,1 @@
+"""`cellxr.concat`: many samples as one lazy dataset."""
