@@ -1,0 +1,1 @@
+"""Millions of cells, many files, and passes that stream."""
