@@ -1,26 +1,40 @@
 """Results equal scanpy's, and `to_anndata` gives what anndata reads."""
 
+import shutil
 from importlib.metadata import version
 
-import anndata as ad
 import awkward as ak
 import cellxr
+import dask.array as da
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
 import scipy.sparse as sp
 import xarray as xr
+from distributed import Client
+from packaging.version import Version
 from support.anndata_samples import read_reference, sample_anndata, write_h5ad
-from support.compute import assert_metrics, assert_same_anndata, dict_of, synthetic_sample
+from support.compute import (
+    assert_metrics,
+    assert_same_anndata,
+    computed,
+    dict_of,
+    synthetic_sample,
+    with_csr_matrices,
+)
 from support.corpus import load_cases
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*([Aa]wkward|names are not unique)")
 CASES = [case for case in load_cases() if np.prod(case.shape) < 20_000_000]
 #: anndata takes R's factors and logicals for integers, and 0.14 makes objects of some text in uns.
 READ_OTHERWISE = ("r_anndataR.h5ad", "r_seuratdisk.h5ad", "ad014_indexed.h5ad")
+READ_OTHERWISE += ("rust_snapatac2.h5ad",)  # h5py lacks its filter
 if version("anndata").startswith("0.12."):  # it ignores how text is marked as missing
     READ_OTHERWISE += ("ad013.h5ad",)
+if version("zarr").startswith("3.1."):  # it cannot read the record arrays in their uns
+    READ_OTHERWISE += ("ad013.zarr.zip", "scanpy_pbmc68k.zarr.zip")
 HOLDERS = {
     "lazy": lambda ds: ds,
     "loaded": lambda ds: ds.load(),
@@ -63,14 +77,14 @@ def test_random_objects_and_selections(tmp_path, seed, holder):
     ds, expected = HOLDERS[holder](cellxr.open_dataset(path)), read_reference(path)
     assert_same_anndata(ds.cellxr.to_anndata(), expected)
     cells, genes = np.random.default_rng(seed).permutation(9)[:7], [5, 1, 0]
-    with ad.settings.override(remove_unused_categories=False):
-        expected = expected[cells, genes].copy()
-    assert_same_anndata(ds.isel(cell=cells, gene=genes).cellxr.to_anndata(), expected)
+    part, expected = ds.isel(cell=cells, gene=genes), expected[cells, genes].copy()
+    assert_same_anndata(part.cellxr.to_anndata(), expected)
+    assert_same_anndata(computed(part.cellxr.to_anndata(lazy=True)), with_csr_matrices(expected))
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.id)
 @pytest.mark.filterwarnings("ignore")
-def test_the_corpus(case):
+def test_the_corpus(case, tmp_path):
     with xr.open_dataset(case.source, engine=case.engine, **case.keywords()) as ds:
         found = ds.cellxr.to_anndata()
         assert list(found.shape) == case.shape
@@ -81,11 +95,14 @@ def test_the_corpus(case):
                 found.X.toarray() if sp.issparse(found.X) else found.X, dense
             )
     if case.engine == "anndata" and not case.options and case.source.name not in READ_OTHERWISE:
-        try:
-            expected = read_reference(case.source)
-        except Exception:
-            return  # anndata cannot read every file that we can
-        assert_same_anndata(found, expected)
+        assert_same_anndata(found, read_reference(unzipped(case.source, tmp_path)))
+
+
+def unzipped(path, folder):
+    if path.suffix != ".zip":
+        return path
+    shutil.unpack_archive(path, folder)
+    return min(folder.rglob("obs"), key=lambda found: len(found.parts)).parent
 
 
 def test_added_and_renamed_variables(tmp_path):
@@ -199,13 +216,44 @@ def test_groups_by_several_columns_equal_scanpy(tmp_path):
     assert list(found.sel(cell_type="B").donor.values) == ["y"]
 
 
+def analyse(adata):
+    sc.pp.normalize_total(adata, target_sum=1e4)
+    sc.pp.log1p(adata)
+    sc.pp.highly_variable_genes(adata, n_top_genes=30)
+    sc.pp.pca(adata, n_comps=5)
+    return adata
+
+
 def test_scanpy_from_normalisation_to_pca(tmp_path):
     ds = opened(tmp_path, adata := synthetic_sample(0, cells=150, genes=60)[0])
-    found = ds.sel(cell=ds.cell_type != "NK").cellxr.to_anndata()
-    expected = adata[adata.obs["cell_type"] != "NK"].copy()
-    for own in (found, expected):
-        sc.pp.normalize_total(own, target_sum=1e4)
-        sc.pp.log1p(own)
-        sc.pp.highly_variable_genes(own, n_top_genes=30)
-        sc.pp.pca(own, n_comps=5)
+    found = analyse(ds.sel(cell=ds.cell_type != "NK").cellxr.to_anndata())
+    expected = analyse(adata[adata.obs["cell_type"] != "NK"].copy())
     np.testing.assert_allclose(found.obsm["X_pca"], expected.obsm["X_pca"], atol=1e-4)
+
+
+@pytest.mark.one_stack
+@pytest.mark.skipif(Version(version("scanpy")) < Version("1.12"), reason="too old for sparse dask")
+def test_scanpy_out_of_core_on_a_worker(tmp_path):
+    adata, counts = synthetic_sample(0, cells=150, genes=60)
+    ds, wanted = opened(tmp_path, adata), (adata.obs["cell_type"] != "NK").to_numpy()
+    with cellxr.set_options(memory_budget=40_000):
+        found = ds.sel(cell=wanted).cellxr.to_anndata(lazy=True)
+    assert found.X.numblocks[0] > 2
+    # Compiling scanpy's kernels again would take the worker longer than running them in Python.
+    options = {"n_workers": 1, "threads_per_worker": 1, "env": {"NUMBA_DISABLE_JIT": "1"}}
+    with Client(host="127.0.0.1", dashboard_address=None, **options):
+        cells, _ = sc.pp.calculate_qc_metrics(found, percent_top=None)
+        scores = np.asarray(analyse(found).obsm["X_pca"])
+    assert isinstance(found.X, da.Array)
+    np.testing.assert_array_equal(cells["total_counts"], counts[wanted].sum(axis=1))
+    expected = analyse(adata[wanted].copy())
+    np.testing.assert_allclose(np.abs(scores), np.abs(expected.obsm["X_pca"]), atol=2e-3)
+
+
+@pytest.mark.one_stack
+def test_a_selection_can_be_plotted(tmp_path):
+    matplotlib.use("agg")
+    ds = opened(tmp_path, sample_anndata())
+    found = ds.sel(cell=ds.cell_type == "B").cellxr.to_anndata()
+    plot = sc.pl.dotplot(found, ["gene0", "gene1"], "cell_type", return_fig=True)
+    assert list(plot.dot_size_df.index) == ["B"]

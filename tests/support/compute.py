@@ -75,3 +75,27 @@ def assert_same_anndata(found, expected):
 
 def dict_of(adata, slot):
     return {key: value for key, value in getattr(adata, slot).items() if key is not None}
+
+
+def computed(adata):
+    """A lazy AnnData in memory. Its blocks must be what scanpy takes."""
+
+    def matrix(array):
+        assert array.numblocks[1] == 1
+        assert type(array._meta) is type(array.blocks[0].compute()) is sp.csr_matrix
+        return array.compute()
+
+    return _with_matrices(adata, matrix)
+
+
+def with_csr_matrices(adata):
+    return _with_matrices(adata.copy(), sp.csr_matrix)
+
+
+def _with_matrices(adata, change):
+    adata.X = change(adata.X)
+    for name, layer in dict_of(adata, "layers").items():
+        adata.layers[name] = change(layer)
+    if (raw := adata.raw) is not None:
+        adata.raw = ad.AnnData(change(raw.X), var=raw.var, varm=dict(raw.varm))
+    return adata

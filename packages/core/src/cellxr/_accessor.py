@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
@@ -10,6 +10,8 @@ import xarray as xr
 if TYPE_CHECKING:
     import pandas as pd
     from anndata import AnnData
+
+    from cellxr._export.batches import Batches
 
 
 @xr.register_dataset_accessor("cellxr")
@@ -46,9 +48,13 @@ class CellxrAccessor:
 
         Args:
             by: The name of a per-cell variable, a list of such names, or a label for each cell.
-                Cells whose label is missing are left out.
+                A Series or DataArray is matched by its index, and may lack some cells. Cells
+                without a label are left out.
             func: What to compute. ``"var"`` divides by n - 1, as scanpy does.
             layer: The variable to read in place of ``X``.
+
+        Returns:
+            Groups by genes, with each group's number of cells in the coordinate ``n_cells``.
         """
         from cellxr._compute.aggregate import aggregate
 
@@ -107,8 +113,48 @@ class CellxrAccessor:
 
         return table(self._dataset, "gene", names, unique_names)
 
-    def to_anndata(self) -> AnnData:
-        """Load the dataset into an `anndata.AnnData`, with the source's `uns` and `raw`."""
+    def to_anndata(
+        self, *, lazy: bool = False, raw: bool = True, unique_names: bool = False
+    ) -> AnnData:
+        """The dataset as an `anndata.AnnData`, with the source's `uns` and `raw`.
+
+        As in anndata, a selection loses its unused categories and their colours.
+
+        Args:
+            lazy: Whether `X`, the layers and `raw.X` are dask arrays of CSR blocks, on which
+                scanpy works out of core. Everything else is loaded.
+            raw: Whether to include `raw`, which has all its genes whichever are selected.
+            unique_names: Whether repeated labels keep the endings (``-1``, ``-2``) that make them
+                unique in the dataset. By default they are as stored.
+        """
         from cellxr._export.anndata import to_anndata
 
-        return to_anndata(self._dataset)
+        return to_anndata(self._dataset, lazy, raw, unique_names)
+
+    def batches(
+        self,
+        size: int,
+        *,
+        shuffle: bool = True,
+        seed: int | None = None,
+        columns: Iterable[Hashable] = (),
+        sparse: bool = True,
+        shard: tuple[int, int] = (0, 1),
+    ) -> Batches:
+        """Minibatches for training, read ahead in bounded memory. A loop gives every cell once.
+
+        Args:
+            size: The cells in a batch. Only the last may have fewer.
+            shuffle: Whether to mix the cells, through a buffer sized by `memory_budget`.
+            seed: It fixes the order. With None, each loop has a new one.
+            columns: The names of per-cell variables to give too, categoricals as their codes.
+            sparse: Whether ``"X"`` is a `scipy.sparse.csr_array` or a NumPy array.
+            shard: ``(i, n)`` gives worker `i` of `n` its part. The parts never overlap.
+
+        Returns:
+            An iterable that has a length and pickles. A batch is a dict of ``"X"``,
+            ``"position"`` (the cells' positions in this dataset) and the columns.
+        """
+        from cellxr._export.batches import Batches
+
+        return Batches(self._dataset, size, shuffle, seed, columns, sparse, shard)

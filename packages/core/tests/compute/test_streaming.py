@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 from cellxr.plugin import Array, CompressedMatrix, Content
-from support.compute import assert_aggregates, assert_metrics
+from support.compute import FUNCTIONS, assert_aggregates, assert_metrics
 from support.toy import random_counts, toy_bytes
 
 COUNTS = random_counts((30, 11))
@@ -101,8 +101,20 @@ def test_stored_zeros_nan_and_negative_values(open_given, layout):
     parts = ([0.0, np.nan, -2.0, 0.0, np.inf, 5.0], [0, 1, 2, 0, 2, 3], [0, 2, 3, 5, 6])
     matrix = CompressedMatrix(*map(np.array, parts), (4, 4), layout)
     ds, dense = open_given(Content(cells=4, genes=4, X=matrix)), matrix.load().toarray()
-    assert_metrics(ds.cellxr.qc(MITO[:4]), dense, MITO[:4])
-    assert_aggregates(ds, dense, np.array([0, 0, 1, 1]))
+    with pytest.warns(cellxr.CellxrWarning, match="holds NaN"):
+        assert_metrics(ds.cellxr.qc(MITO[:4]), dense, MITO[:4])
+    with pytest.warns(cellxr.CellxrWarning, match="holds NaN"):
+        assert_aggregates(ds, dense, np.array([0, 0, 1, 1]))
+
+
+@pytest.mark.parametrize("holder", ["loaded", "xarray's blocks"])
+@pytest.mark.parametrize("func", ["qc", *FUNCTIONS])
+def test_nan_gets_a_warning_with_the_remedies(holder, func):
+    values = COUNTS.astype(float)
+    values[20, 3] = np.nan
+    ds = HOLDERS[holder](in_memory(values))
+    with pytest.warns(cellxr.CellxrWarning, match=r"X: holds NaN.*cellxr\.concat.*normalize"):
+        ds.cellxr.qc(MITO) if func == "qc" else ds.cellxr.aggregate([0, 1] * 15, func)
 
 
 def test_normalised_matrix_with_an_empty_cell():
@@ -110,7 +122,8 @@ def test_normalised_matrix_with_an_empty_cell():
     with np.errstate(invalid="ignore"):
         dense = COUNTS / COUNTS.sum(axis=1, keepdims=True)
     ds["share"], ds["shifted"] = ds.X / ds.X.sum("gene"), ds.X + 1
-    assert_metrics(ds.cellxr.qc(MITO, layer="share"), dense, MITO)
+    with pytest.warns(cellxr.CellxrWarning, match="share: holds NaN"):
+        assert_metrics(ds.cellxr.qc(MITO, layer="share"), dense, MITO)
     assert_aggregates(ds, COUNTS + 1, np.arange(30) % 3, layer="shifted")
 
 
@@ -138,6 +151,31 @@ def test_groups_keep_their_order_and_lose_missing_labels(open_given, load):
             assert (found.dims, found[name].values.tolist()) == ((name, "gene"), groups)
             np.testing.assert_array_equal(found, expected)
     assert ds.cellxr.aggregate([None] * 30, "var").shape == (0, 11)
+
+
+@pytest.mark.parametrize("dtype", ["int64", "bool", "category", "object", "Int8"])
+def test_a_shuffled_series_that_labels_some_cells(open_given, dtype):
+    ds = open_given(Content(cells=30, genes=GENES, X=sp.csr_array(COUNTS)))
+    labels = pd.Series([1, 0, 1, 1], ["29", "3", "elsewhere", "11"], name="kind").astype(dtype)
+    found = ds.cellxr.aggregate(labels)
+    np.testing.assert_array_equal(found, [COUNTS[3], COUNTS[29] + COUNTS[11]])
+    assert list(map(repr, found.kind.values.tolist())) == list(map(repr, labels.tolist()[1::-1]))
+    assert found.n_cells.values.tolist() == [1, 2]
+
+
+def test_a_series_with_the_labels_as_stored(open_given):
+    obs = {"kind": np.array([0, 1, 2])}
+    ds = open_given(Content(cells=["a", "b", "a"], genes=GENES, X=COUNTS[:3], obs=obs))
+    np.testing.assert_array_equal(ds.cellxr.aggregate(ds.cellxr.obs().kind), COUNTS[:3])
+    shuffled = ds.cellxr.obs(unique_names=True).kind.iloc[[2, 0]]
+    np.testing.assert_array_equal(ds.cellxr.aggregate(shuffled), COUNTS[[0, 2]])
+    with pytest.warns(cellxr.CellxrWarning, match="repeats 'a', and this is not taken to mean"):
+        ds.cellxr.aggregate(ds.cellxr.obs().kind.iloc[1:])
+
+
+def test_group_sizes_of_combinations():
+    ds = in_memory(COUNTS, a=("cell", np.arange(30) % 2), n_cells=("cell", np.arange(30) < 3))
+    assert ds.cellxr.aggregate(["a", "n_cells"]).n_cells_2.values.tolist() == [13, 2, 14, 1]
 
 
 @pytest.mark.parametrize("column", [None, "gene_symbol", "feature_name", "Gene", "gene_symbols"])
@@ -170,9 +208,11 @@ def test_a_single_cell(open_given):
         (lambda ds: ds.cellxr.aggregate("type"), "Choose from: depth"),
         (lambda ds: ds.cellxr.aggregate("depth", "median"), "Use sum, mean, var"),
         (lambda ds: ds.cellxr.aggregate(pd.Series(1, list("ab") * 15)), "do not match"),
+        (lambda ds: ds.cellxr.aggregate(pd.Series(1, ["a", "b"])), "Index it by the labels"),
+        (lambda ds: ds.cellxr.qc(pd.Series(True, [3, 1])), "it has no"),
         (lambda ds: ds.cellxr.chunk(cells=3), "no dimension 'cells'"),
         (lambda ds: ds.cellxr.chunk(cell=0), "cannot cut cell"),
-        (lambda ds: ds.cellxr.chunk(block_bytes="much"), "not a size"),
+        (lambda ds: ds.cellxr.chunk(block_bytes="much"), "or a size such as"),
     ],
 )
 def test_wrong_arguments(call, message):

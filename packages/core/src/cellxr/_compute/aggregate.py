@@ -12,7 +12,9 @@ import xarray as xr
 from cellxr._array.positions import Positions, as_indices
 from cellxr._base.errors import UsageError
 from cellxr._compute.grouping import grouping
+from cellxr._compute.missing import warn_of_nan
 from cellxr._compute.scan import scan, sum_dtype, union
+from cellxr._model.names import claim
 from cellxr._sparse import check_fits_in_memory
 from cellxr._xarray.inputs import index_coords, matrix_of, with_both_axes
 
@@ -34,10 +36,13 @@ def aggregate(dataset: xr.Dataset, by: Any, func: str, layer: Hashable | None) -
         return partial(kind.of_cells, codes[as_indices(cells)], genes, dtype)
 
     totals = scan(matrix, plan)
+    if totals.has_nan or np.isnan(totals.table).any():
+        warn_of_nan(dataset, layer)
     sizes = np.bincount(codes[codes >= 0], minlength=count)[:, None]
     values = totals.result(sizes) / sizes if func == "mean" else totals.result(sizes)
     result = xr.DataArray(values, index_coords(dataset, "gene"), (dim, "gene"), name=func)
-    return result.assign_coords(groups)
+    sizes_name = claim("n_cells", set(map(str, groups)))
+    return result.assign_coords(groups).assign_coords({sizes_name: (dim, sizes[:, 0])})
 
 
 class Sums:
@@ -45,6 +50,8 @@ class Sums:
 
     #: The shape of what is kept for one group and gene.
     depth: tuple[int, ...] = ()
+    #: Whether NaN was met that the table does not show.
+    has_nan = False
     #: Each cell's first place in the flat table.
     _starts: np.ndarray
 
@@ -77,6 +84,7 @@ class Sums:
         groups, group_ranks = union([part.groups for part in parts])
         genes, gene_ranks = union([part.genes for part in parts])
         whole = cls(groups, genes, parts[0].table.dtype)
+        whole.has_nan = any(part.has_nan for part in parts)
         for part, rows, columns in zip(parts, group_ranks, gene_ranks, strict=True):
             key = np.ix_(rows, columns)
             with np.errstate(invalid="ignore"):
@@ -93,6 +101,7 @@ class Sums:
 
 class Counts(Sums):
     def _terms(self, block: Any) -> np.ndarray:
+        self.has_nan |= bool(np.isnan(block.data).any())
         return block.data != 0
 
 

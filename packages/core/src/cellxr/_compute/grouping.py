@@ -17,7 +17,7 @@ def grouping(dataset: xr.Dataset, by: Any) -> tuple[np.ndarray, xr.Coordinates]:
     """Each cell's group, -1 if it has none, and the groups' labels."""
     if _is_list_of_names(dataset, by):
         return _combinations(dataset, list(by)) if len(by) > 1 else grouping(dataset, by[0])
-    labels = values_along(dataset, "cell", by, "by")
+    labels = values_along(dataset, "cell", by, "by", may_lack=True)
     groups = pd.Categorical(labels).remove_unused_categories()
     dim = "group" if labels.name in (None, "gene") else labels.name
     return groups.codes, xr.Coordinates({dim: np.asarray(groups.categories)})

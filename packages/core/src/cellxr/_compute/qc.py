@@ -14,6 +14,7 @@ import xarray as xr
 from cellxr._array.positions import Positions, as_indices
 from cellxr._base.errors import UsageError
 from cellxr._base.report import warn
+from cellxr._compute.missing import warn_of_nan
 from cellxr._compute.scan import scan, sum_dtype, union
 from cellxr._xarray.inputs import (
     index_coords,
@@ -42,6 +43,8 @@ def qc(dataset: xr.Dataset, mito: Any, layer: Hashable | None) -> xr.Dataset:
         return partial(Metrics, cells, genes, own, sum_dtype(dtype))
 
     totals = scan(matrix, plan)
+    if np.isnan(totals.gene_sums).any():
+        warn_of_nan(dataset, layer)
     with np.errstate(divide="ignore", invalid="ignore"):
         percent = totals.mito_sums / totals.cell_sums * (np.nan if is_mito is None else 100)
         means = totals.gene_sums / matrix.shape[0]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,22 @@ import scipy.sparse as sp
 import xarray as xr
 
 from cellxr._array.array import Array
-from cellxr._export.content import content_of
+from cellxr._export.content import Choices, chosen_content
+from cellxr._export.dask_matrices import dask_matrix
 from cellxr._export.tables import data_frame
 from cellxr._model.content import Content
 from cellxr._sparse import check_fits_in_memory
-from cellxr._xarray.inputs import optional
+from cellxr._xarray.inputs import AXES, optional, source_of
+from cellxr._xarray.trees import array_of
 
 
-def to_anndata(dataset: xr.Dataset) -> Any:
-    anndata, content = optional("anndata"), content_of(dataset)
+def to_anndata(dataset: xr.Dataset, lazy: bool, with_raw: bool, unique_names: bool) -> Any:
+    anndata = optional("anndata")
+    choices = Choices(with_raw, unique_names, not anndata.settings.remove_unused_categories)
+    if lazy:
+        optional("dask.array")
+        choices = replace(choices, matrix=partial(_lazy_matrix, source_of(dataset)))
+    content = chosen_content(dataset, choices)
     obs = _frame(content.obs, content.cells, content.cell_index_name)
     raw = content.groups.get("raw")
     return anndata.AnnData(
@@ -30,6 +39,12 @@ def to_anndata(dataset: xr.Dataset) -> Any:
         **{slot: _slot(getattr(content, slot)) for slot in ("layers", "obsp", "varp")},
         **_by_gene(content),
     )
+
+
+def _lazy_matrix(file: str, _: Hashable, variable: xr.Variable) -> Any:
+    """Graphs are loaded, since scanpy takes them in no other way."""
+    is_lazy = variable.dims == AXES and variable.dtype.kind in "biufc"
+    return dask_matrix(variable, file) if is_lazy else array_of(variable)
 
 
 def _by_gene(content: Content) -> dict[str, Any]:
@@ -55,7 +70,9 @@ def _slot(elements: Mapping[str, Any], index: pd.Index | None = None) -> dict[st
     }
 
 
-def _loaded(array: Array) -> Any:
+def _loaded(array: Any) -> Any:
+    if not isinstance(array, Array):
+        return array
     if not array.is_sparse and isinstance(array.dtype, np.dtype):
         check_fits_in_memory(array.shape, array.dtype)
     values = array.load()

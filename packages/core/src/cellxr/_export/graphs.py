@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,16 @@ from cellxr._array.array import Array
 from cellxr._array.joined import assembled, placed
 from cellxr._base.report import warn
 from cellxr._model.labels import unique_index
+from cellxr._registry.handle import DatasetHandle
 from cellxr._xarray.inputs import source_of
 from cellxr._xarray.provenance import origins
-from cellxr._xarray.trees import array_of
 
 
-def square_graph(dataset: xr.Dataset, name: Hashable, variable: xr.Variable) -> Array | None:
+def square_graph(
+    dataset: xr.Dataset, name: Hashable, variable: xr.Variable, array: Array
+) -> Array | None:
     """The graph with a column for each row, or None and a warning."""
-    array, (dim, other) = array_of(variable), variable.dims
+    dim, other = variable.dims
     is_stored = variable.encoding.get("slot") in ("obsp", "varp")
     if not array.shape[0]:
         return array.select(slice(None), slice(0))
@@ -41,7 +43,8 @@ def square_graph(dataset: xr.Dataset, name: Hashable, variable: xr.Variable) -> 
 
 def _by_origins(dataset: xr.Dataset, graph: Array, dim: Hashable, other: Hashable) -> Array | None:
     """Positions in the file outlast relabelling, and no edge then joins two files."""
-    rows, columns, parts = origins(dataset, dim), origins(dataset, other) or {}, []
+    rows, parts = origins(dataset, dim), []
+    columns: Mapping[DatasetHandle, np.ndarray] = origins(dataset, other) or {}
     for handle, stored in (rows or {}).items():
         places = np.flatnonzero(stored >= 0)
         if handle in columns:

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from cellxr._model.labels import as_text
+from cellxr._xarray.labels import unread_stored_labels
 
 _REPEAT_SUFFIX = re.compile(r"-\d+\Z")
 
@@ -23,7 +24,8 @@ class ExportedLabels(NamedTuple):
 def exported_labels(dataset: xr.Dataset, dim: str, *, unique: bool = False) -> ExportedLabels:
     """The labels as stored, repeats and all, unless the user has replaced them.
 
-    With `unique` they are those that the dataset shows.
+    With `unique` they are those that the dataset shows. To number a repeat, all the labels
+    of its file must be read; otherwise only those of the selection are.
     """
     name = f"{dim}_original"
     variable = dataset.variables.get(name)
@@ -32,6 +34,8 @@ def exported_labels(dataset: xr.Dataset, dim: str, *, unique: bool = False) -> E
         and variable.dims == (dim,)
         and variable.encoding.get("slot") == "index"
     )
+    if has_stored and not unique and (unread := unread_stored_labels(dataset, dim)) is not None:
+        return ExportedLabels(_filled(unread.load()), name)
     shown = as_text(dataset.get_index(dim).to_numpy(object))
     if not has_stored:
         return ExportedLabels(shown, None)

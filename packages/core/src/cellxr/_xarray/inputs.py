@@ -14,8 +14,10 @@ from xarray.core.extension_array import PandasExtensionArray
 
 from cellxr._array.array import Transposed, transposed
 from cellxr._base.errors import MissingPackageError, UsageError
+from cellxr._base.report import warn
 from cellxr._model.elements import DIMS
 from cellxr._xarray.dataset import lazy_variable
+from cellxr._xarray.labels import LabelIndex, unread_stored_labels
 from cellxr._xarray.lazy import tree_of
 
 AXES = ("cell", "gene")
@@ -72,18 +74,18 @@ def _widened(variable: xr.Variable, dim: str) -> xr.Variable:
     return variable.set_dims(dims)
 
 
-def matrix_of(dataset: xr.Dataset, layer: Hashable | None) -> xr.Variable:
-    """`X` or a layer, as cells by genes."""
+def matrix_of(dataset: xr.Dataset, layer: Hashable | None, how: str = "layer=") -> xr.Variable:
+    """`X` or a layer, as cells by genes. `how` is the caller's way to choose another."""
     name, file = "X" if layer is None else layer, source_of(dataset)
     matrices = [key for key, v in dataset.variables.items() if set(v.dims) == set(AXES)]
     if name not in matrices:
         choices = ", ".join(map(str, matrices))
-        remedy = f"Choose layer= from: {choices}." if matrices else "This dataset has none."
+        remedy = f"Choose {how} from: {choices}." if matrices else "This dataset has none."
         raise UsageError(f"{name!r} is not a matrix of cells by genes", file=file, remedy=remedy)
     variable = dataset.variables[name]
     if variable.dtype.kind not in "biuf":
         problem = f"holds {variable.dtype}, where real numbers are needed"
-        raise UsageError(problem, file=file, element=str(name), remedy="Choose another layer=.")
+        raise UsageError(problem, file=file, element=str(name), remedy=f"Choose another {how}.")
     return variable.transpose(*AXES)
 
 
@@ -108,8 +110,13 @@ def column_of(dataset: xr.Dataset, dim: str, name: Hashable, argument: str = "")
     raise UsageError(problem, file=source_of(dataset), remedy=remedy)
 
 
-def values_along(dataset: xr.Dataset, dim: str, given: Any, argument: str) -> pd.Series:
-    """One value for each cell or gene, from a variable's name or an array. Labels are honoured."""
+def values_along(
+    dataset: xr.Dataset, dim: str, given: Any, argument: str, *, may_lack: bool = False
+) -> pd.Series:
+    """One value for each cell or gene, from a variable's name or an array. Labels are honoured.
+
+    With `may_lack`, a label that the array does not have gets a missing value.
+    """
     file = source_of(dataset)
     if isinstance(given, str):
         return pd.Series(column_values(column_of(dataset, dim, given, argument)), name=given)
@@ -117,21 +124,49 @@ def values_along(dataset: xr.Dataset, dim: str, given: Any, argument: str) -> pd
         values = column_values(given.variable)
         given = pd.Series(values, given.indexes.get(dim), name=given.name)
     if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
-        given = _aligned(given, dataset.get_index(dim), argument, file)
+        given = _aligned(given, dataset, dim, argument, may_lack)
     length = dataset.sizes[dim]
-    if np.shape(given) != (length,) or getattr(given, "dims", (dim,)) != (dim,):
+    is_across = isinstance(given, xr.DataArray | xr.Variable) and given.dims != (dim,)
+    if np.shape(given) != (length,) or is_across:
         problem = f"{argument} has shape {np.shape(given)}, but there are {length:,} {dim}s"
         raise UsageError(problem, file=file, remedy=f"Give a name, or one value for each {dim}.")
     return pd.Series(given).reset_index(drop=True)
 
 
-def _aligned(values: pd.Series, labels: pd.Index, argument: str, file: str) -> pd.Series:
-    if values.index.equals(labels):
+def _aligned(
+    values: pd.Series, dataset: xr.Dataset, dim: str, argument: str, may_lack: bool
+) -> pd.Series:
+    labels, file = dataset.get_index(dim), source_of(dataset)
+    unread = unread_stored_labels(dataset, dim)
+    # As from `obs()`, which has not read the other cells' labels either.
+    is_plain = len(values) == len(labels) and not isinstance(values.index, LabelIndex)
+    if is_plain and unread is not None and values.index.equals(pd.Index(unread.load())):
         return values
-    if values.index.is_unique and ((ranks := values.index.get_indexer(labels)) >= 0).all():
-        return values.iloc[ranks]
+    if labels.equals(values.index):
+        return values
+    original = dataset.variables.get(f"{dim}_original")
+    stored = labels if original is None or original.dims != (dim,) else pd.Index(original.values)
+    is_mended = np.asarray(stored != labels)
+    # `obs()` and `to_anndata()` give the labels as they are stored.
+    has_stored_labels = is_mended.any() and not labels[is_mended].isin(values.index).any()
+    if has_stored_labels and values.index.equals(stored):
+        return values
+    remedy = f"Index it by the labels in ds.{dim}, as unique_names=True does."
     problem = f"the labels of {argument} do not match those of the dataset"
-    raise UsageError(problem, file=file, remedy="Pass its .values to match by position.")
+    if not values.index.is_unique:
+        raise UsageError(f"{problem}: some repeat", file=file, remedy=remedy)
+    is_found = (ranks := values.index.get_indexer(labels)) >= 0
+    if not (is_found.all() or (may_lack and is_found.any())):
+        example = f"it has no {labels[~is_found][0]!r}"
+        raise UsageError(f"{problem}: {example}", file=file, remedy=remedy)
+    if has_stored_labels and (is_doubtful := stored[is_mended].isin(values.index)).any():
+        shown, repeated = labels[is_mended][is_doubtful][0], stored[is_mended][is_doubtful][0]
+        message = f"the file repeats {repeated!r}, and this is not taken to mean {shown!r}."
+        warn(file, argument, f"{message} {remedy}")
+    if is_found.all():
+        return values.iloc[ranks]
+    # As categories, integers and booleans keep their type beside a missing value.
+    return pd.Series(pd.Categorical(values).take(ranks, allow_fill=True), name=values.name)
 
 
 def index_coords(dataset: xr.Dataset, *dims: str) -> dict[str, Any]:
