@@ -27,7 +27,7 @@ from cellxr._source.folder import Folder
 from cellxr._source.source import Source
 from cellxr._storage.flat import FlatArray
 from cellxr._storage.hierarchy import Group, StoredArray
-from cellxr._storage.rows import stream_rows
+from cellxr._storage.rows import stream_rows, stream_text
 from cellxr._storage.text import read_rows, read_text
 from cellxr._xarray.backend import Backend
 
@@ -75,6 +75,7 @@ __all__ = [
     "require_api",
     "skipping",
     "stream_rows",
+    "stream_text",
     "unregister_plugin",
     "warn",
 ]

@@ -23,6 +23,8 @@ IDS = ["ENSG00000243485", "ENSMUSG00000051951.5"]
         (["0610005C13Rik", "0610007P14Rik", "Foo"], None, "gene"),
         (["CD3E", "MS4A1", "XYZ"], None, "gene"),
         (["chr1:100-200", "chr2-5-9"], None, "gene"),
+        (["MOUSE_ACTB", "hg19_MT-CO1", "HUMAN_CCL2"], None, "gene"),
+        (["Krt5_cell1", "Krt5_cell2", "col1", "col2", "MT-1", "MT-2"], None, None),
         (["a", "b"], "GENE", "gene"),
         (["A1", "A2", "B1", "C12"], None, None),
         (["GATA", "CAT", "TAT"], "", None),

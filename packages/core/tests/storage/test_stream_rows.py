@@ -3,7 +3,7 @@ import io
 
 import pytest
 from cellxr import FormatError
-from cellxr.plugin import File, stream_rows
+from cellxr.plugin import File, stream_rows, stream_text
 
 ROWS = [["gene", "é", "b"], ['say "x"', "1,5", "two\nlines"], ["😀", "", "0"]]
 
@@ -28,3 +28,13 @@ def test_an_endless_line_is_refused(monkeypatch):
     monkeypatch.setattr("cellxr._storage.rows.MAX_LINE_LENGTH", 10)
     with pytest.raises(FormatError, match="line 2 is longer"):
         list(stream_rows(File.from_bytes(b"a\n" + b"b" * 11, "a.csv")))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_blocks_are_whole_lines_of_utf8_with_their_numbers(encoding):
+    lines = [f"Zürich {n}" for n in range(100_000)]
+    blocks = list(stream_text(File.from_bytes("\r\n".join(lines).encode(encoding), "t")))
+    assert len(blocks) > 1
+    assert b"".join(block for _, block in blocks).decode() == "\n".join(lines) + "\n"
+    for number, block in blocks:
+        assert block.startswith(f"{lines[number - 1]}\n".encode())

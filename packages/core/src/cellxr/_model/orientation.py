@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, Literal, TypeVar
 
 from cellxr._array.array import Array
@@ -15,20 +16,25 @@ T = TypeVar("T")
 
 #: How many labels are looked at, from the start of an axis.
 _SAMPLE = 200
+#: How many characters of each.
+_LONGEST = 200
 
 _CELL_TITLE = re.compile(r"(cell|barcode|bc|cb|spot|sample|obs)s?(id|name|barcode|label)?s?")
 _GENE_TITLE = re.compile(
     r"(gene|feature|symbol|transcript|ensembl(gene)?|peak|var)s?(id|name|symbol|shortname)?s?"
 )
 _BARCODE = re.compile(r"(?<![A-Za-z])[ACGTN]{8,}(?![A-Za-z])")
-_CELL_NAME = re.compile(r"(?i:cell|spot|sample)[-_. ]?\d+$|(GSM|[SED]RR)\d{5,}")
+_CELL_NAME = re.compile(r"(?i:cell|spot|sample|barcode|bc|obs)[-_. ]?\d+$|(GSM|[SED]RR)\d{5,}")
 _GENE_ID = re.compile(
     r"ENS[A-Z]*[GT]\d{6,}|FBgn\d+|WBGene\d+|AT[1-5CM]G\d{5}|Y[A-P][LR]\d{3}[WC]|[NX][MR]_\d{4,}"
-    r"|ERCC[-.]\d+|chr\w+[-:_]\d+[-_]\d+$|(?i:gene|feature)[-_. ]?\d+$"
+    r"|ERCC[-.]\d+|chr\w+[-:_]\d+[-_]\d+$|(?i:gene|feature|peak|var)[-_. ]?\d+$"
 )
+# References of two species put the genome before each gene.
+_GENOME = re.compile(r"^(hg\d\d|mm\d\d|GRC[hm]\d\d|HUMAN|MOUSE)[-_]+")
 # Large families, common markers, and the genes that come first by name or by position.
 _GENE_SYMBOL = re.compile(
-    r"(mt-\w+|m?rp[ls]\d+[a-z]?|(slc|abc[a-g]|adam|ankrd|atp|ccdc|col|cyp|fam|krt|tmem|wnt)\d+\w*"
+    r"(mt-[a-z]{2,4}\d?l?|m?rp[ls]\d+[a-z]?|col\d+a\d"
+    r"|(slc|abc[a-g]|adam|ankrd|atp|ccdc|cyp|fam|krt|tmem|wnt)\d+([a-z]\d*){0,2}"
     r"|(linc|mir|znf|zfp|olfr|cxcl|ccl|hox[a-d]|sox)\d+[a-z]?|c\d+orf\d+|x?\d{7}[a-z]\d\drik"
     r"|rp11-[\w.]+|a[clp]\d{6}\.\d|hla-\w+|cd(3[deg]|4|8[ab]|14|19|34|44|68|74|79[ab])|actb|gapdh"
     r"|malat1|epcam|ptprc|ms4a1|nkg7|lyz2?|vim|gfap|pecam1|a1bg|a1cf|a2m|aaas|aacs|aagab|aamp"
@@ -126,8 +132,9 @@ def _lean(labels: Any, title: str | None) -> int:
     """Positive for cells and negative for genes: 2 if the labels tell, 1 if only the title does."""
     sample = _sample(labels)
     cells = sum(bool(_BARCODE.search(label) or _CELL_NAME.match(label)) for label in sample)
-    ids = sum(bool(_GENE_ID.match(label)) for label in sample)
-    symbols = sum(bool(_GENE_SYMBOL.match(label)) for label in sample)
+    bare = [_GENOME.sub("", label) for label in sample]
+    ids = sum(bool(_GENE_ID.match(label)) for label in bare)
+    symbols = sum(bool(_GENE_SYMBOL.match(label)) for label in bare)
     if 2 * cells > len(sample):
         return 2
     # The pattern knows few of all symbols, so a small share of them is enough.
@@ -139,8 +146,8 @@ def _lean(labels: Any, title: str | None) -> int:
 
 def _sample(labels: Any) -> list[str]:
     labels = labels() if callable(labels) else labels
-    if labels is None or isinstance(labels, int):
+    if labels is None or isinstance(labels, Integral):
         return []
     if isinstance(labels, Array):
-        return [str(label) for label in labels.select(slice(_SAMPLE)).load()]
-    return [str(label) for label in labels[:_SAMPLE]]
+        labels = labels.select(slice(_SAMPLE)).load()
+    return [str(label)[:_LONGEST] for label in labels[:_SAMPLE]]

@@ -1,4 +1,4 @@
-"""Delimited text of any size, a row at a time."""
+"""Text of any size, a row or a block of lines at a time."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ import csv
 import io
 from collections.abc import Iterator
 from itertools import chain, islice
+
+import numpy as np
 
 from cellxr._base.errors import FormatError, UsageError
 from cellxr._source.file import File
@@ -30,7 +32,7 @@ def stream_rows(
     """
     if separator is not None and len(separator) != 1:
         raise UsageError(f"the separator must be one character, not {separator!r}")
-    lines = _lines(file.decompressed(), encoding)
+    lines = _lines(file, encoding)
     first = list(islice(lines, 4))
     if first and (hint := SEPARATOR_HINT.match(f"{first[0][1]}\n")):
         separator, first = separator or hint[1], first[1:]
@@ -67,35 +69,57 @@ def _quoted(line: str, rest: Iterator[tuple[int, str]], separator: str) -> list[
 
 
 def _lines(file: File, encoding: str | None) -> Iterator[tuple[int, str]]:
+    for number, block in stream_text(file, encoding):
+        yield from enumerate(block[:-1].decode().split("\n"), number)
+
+
+def stream_text(file: File, encoding: str | None = None) -> Iterator[tuple[int, bytes]]:
+    """Blocks of whole lines, each with the number of its first line, for a parser of your own.
+
+    Whatever the file's compression, encoding and line ends, a block is UTF-8 and each of its lines
+    ends in a line feed. `encoding` names a code page, such as "cp1252".
+    """
+    file = file.decompressed()
     if head := file.head(512):
         refuse_non_data(file)
     encoding = encoding or detect_encoding(head)
     try:
         b" ".decode(encoding, "ignore")
-    except LookupError:
+    except (LookupError, TypeError):
         raise UsageError(f"there is no text encoding {encoding!r}") from None
-    decoder = io.IncrementalNewlineDecoder(
-        codecs.getincrementaldecoder(encoding)("cellxr-nul"), translate=True
-    )
 
-    def checked(number: int, line: str) -> tuple[int, str]:
-        if (position := line.find("\0")) >= 0:
-            near = line[max(0, position - 12) : position + 12].replace("\0", "?")
+    def refuse_nul(text: bytes) -> None:
+        if (position := text.find(0)) >= 0:
+            line = number + text.count(b"\n", 0, position)
+            near = text[max(0, position - 12) : position + 12].decode(errors="ignore")
+            near = near.replace("\0", "?")
             raise FormatError(
-                f"line {number:,} is not {encoding.upper()} text (near {near!r})",
+                f"line {line:,} is not {encoding.upper()} text (near {near!r})",
                 file=file.label,
                 remedy='Save it as UTF-8, or name its encoding, as in encoding="cp1252".',
             )
-        return number, line.lstrip("\ufeff") if number == 1 else line
 
-    number, pending = 1, ""
-    for piece in file.stream():
-        *complete, pending = (pending + decoder.decode(bytes(piece))).split("\n")
-        for line in complete:
-            yield checked(number, line)
-            number += 1
-        if len(checked(number, pending)[1]) > MAX_LINE_LENGTH:
+    number, pending = 1, b""
+    for piece in _as_utf8(file, encoding):
+        text = pending + piece if pending or number > 1 else piece.removeprefix(codecs.BOM_UTF8)
+        # The lines before a fault are given out first: the reader may want no more.
+        end = text.rfind(b"\n", 0, text.find(0) if 0 in text else None) + 1
+        block, pending = text[:end], text[end:]
+        if block:
+            yield number, block
+            number += int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+        refuse_nul(pending)
+        if len(pending) > MAX_LINE_LENGTH:
             problem = f"line {number:,} is longer than {MAX_LINE_LENGTH:,} characters"
             raise FormatError(problem, file=file.label)
-    last = pending + decoder.decode(b"", final=True)
-    yield checked(number, last.removesuffix("\x1a").removesuffix("\n"))
+    if last := pending.removesuffix(b"\x1a"):  # the end-of-file mark of DOS
+        yield number, last + b"\n"
+
+
+def _as_utf8(file: File, encoding: str) -> Iterator[bytes]:
+    decoder = io.IncrementalNewlineDecoder(
+        codecs.getincrementaldecoder(encoding)("cellxr-nul"), translate=True
+    )
+    for piece in file.stream():
+        yield decoder.decode(bytes(piece)).encode(errors="replace")
+    yield decoder.decode(b"", final=True).encode(errors="replace")
