@@ -78,3 +78,12 @@ def test_page(page, files, anonymous_s3, tmp_path, monkeypatch):
 def test_relative_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_includes_are_whole_and_name_a_file(page):
+    """MkDocs shows an include that a formatter has spaced out as it stands, and says nothing."""
+    for line in re.findall(r"^.*-\s*8\s*<\s*-.*$", page.read_text(encoding="utf-8"), re.M):
+        include = re.fullmatch(r'--8<-- "(.+)"', line)
+        assert include, line
+        assert (PROJECT / include[1]).is_file(), line
