@@ -13,6 +13,7 @@ nav:
       - buckets.md
       - sparse.md
       - computing.md
+      - joining.md
       - converting.md
       - recipes.md
       - from-anndata.md

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import xarray as xr
+from anndata import read_h5ad
 from distributed import Client, LocalCluster, get_task_stream
 from support.anndata_samples import write_h5ad
 from support.compute import assert_aggregates, assert_metrics, synthetic_sample
@@ -83,6 +84,18 @@ def test_sparse_blocks_cross_processes(client, atlas, samples):
     doubled = chunked.assign(X=(chunked.X * 2).persist())
     assert_metrics(doubled.cellxr.qc(), samples[1] * 2, MITO)
     np.testing.assert_array_equal(doubled.cellxr.to_anndata().X.toarray(), samples[1] * 2)
+
+
+def test_concat_runs_on_the_workers(client, samples, s3, tmp_path):
+    joined = cellxr.concat(f"{s3.put(samples[0])}/*.h5ad", storage_options=s3.storage_options)
+    chunked = joined.cellxr.normalize(1, log1p=False).cellxr.chunk()
+    expected = samples[1] / np.maximum(samples[1].sum(axis=1, keepdims=True), 1)
+    with get_task_stream(client) as stream:
+        means = chunked.cellxr.aggregate("sample", "mean")
+    assert len(stream.data) > FILES
+    np.testing.assert_allclose(means, expected.reshape(FILES, -1, 12).mean(axis=1), rtol=1e-5)
+    cellxr.convert(chunked, tmp_path / "all.h5ad")
+    np.testing.assert_allclose(read_h5ad(tmp_path / "all.h5ad").X.toarray(), expected, rtol=1e-6)
 
 
 def test_a_worker_is_killed_midway(client, samples, http_server):
