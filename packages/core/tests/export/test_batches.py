@@ -138,7 +138,7 @@ def test_it_reads_runs_and_one_buffer_ahead(open_given):
     ds = open_given(Content(cells=20_000, genes=2, X=(stored := Recorded())))
     ds = ds.isel(cell=np.random.default_rng(0).permutation(20_000))
     threads = {thread for thread in threading.enumerate() if thread.name == "cellxr-io"}
-    with cellxr.set_options(memory_budget=2000 * 24):
+    with cellxr.set_options(memory_budget=40_000):
         epoch = iter(ds.cellxr.batches(100, sparse=False))
     next(epoch)
     deadline = time.monotonic() + 30

@@ -33,13 +33,13 @@ from cellxr._xarray.lazy import is_dask
 from cellxr._xarray.trees import array_of
 
 #: A shorter run would mix better, but much of each compressed chunk would be decoded in vain.
-RUN_BYTES = 700_000
+RUN_BYTES = 1 << 20
 #: Runs are shortened so that a buffer holds this many.
-RUNS_PER_BUFFER = 128
+RUNS_PER_BUFFER = 100
 #: They are lengthened to the chunks of a dense matrix, as long as it holds this many.
 FEWEST_RUNS_PER_BUFFER = 32
 #: A buffer's share of `memory_budget`. One is dealt out, one is read, and joining files copies it.
-BUFFER_SHARE = 2 / 3
+BUFFER_SHARE = 0.8
 
 Batch = dict[Hashable, Any]
 

@@ -18,7 +18,7 @@ from cellxr._export.computing import compute_blocks
 from cellxr._export.density import ComputedMatrices
 from cellxr._export.graphs import square_graph
 from cellxr._export.labels import exported_labels
-from cellxr._export.origin import handles_of, is_selection
+from cellxr._export.origin import handles_of, is_from_concat, is_selection
 from cellxr._export.unstructured import STRUCTURAL_DIMS, uns_of, warn_of_misplaced
 from cellxr._model.content import SLOTS, Content
 from cellxr._model.elements import DIMS
@@ -160,9 +160,11 @@ def _from_sources(
     dataset: xr.Dataset, content: Content, choices: Choices
 ) -> tuple[DatasetHandle | None, dict[str, Any]]:
     """The file whose `uns` applies, and the groups. It warns of the rest that the files have."""
-    handle, handles = handle_of(dataset), handles_of(dataset)
+    if is_from_concat(dataset):  # which has given those warnings
+        return None, {}
+    handle = handle_of(dataset)
     holders: dict[str, list[DatasetHandle]] = {}
-    for own in handles:
+    for own in handles_of(dataset):
         for name in [*own.children(), *(["uns"] if own.elements.mapping("uns") else [])]:
             holders.setdefault(name, []).append(own)
     if not choices.raw:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain, islice
 
+import pandas as pd
 import xarray as xr
 
 from cellxr._array.array import Array, pieces, walk
 from cellxr._array.positions import is_span, is_whole
 from cellxr._registry.handle import DatasetHandle
 from cellxr._registry.stored import Stored
-from cellxr._xarray.inputs import AXES
+from cellxr._xarray.inputs import AXES, column_values
 from cellxr._xarray.labels import label_tree
 from cellxr._xarray.lazy import tree_of
 from cellxr._xarray.provenance import handle_of
@@ -29,7 +31,26 @@ def is_selection(dataset: xr.Dataset) -> bool:
     handle = handle_of(dataset)
     if handle is not None and any(dataset.sizes[d] < handle.elements.length(d) for d in AXES):
         return True
-    return any(_is_selected(*found) for dim in AXES for found in _trees_along(dataset, dim))
+    # Joining by gene moves and drops columns of the files, so the gene labels alone are asked.
+    trees = chain(_trees_along(dataset, "cell"), islice(_trees_along(dataset, "gene"), 1))
+    return any(_is_selected(*found) for found in trees) or (
+        handle is None and _lacks_a_sample(dataset)
+    )
+
+
+def is_from_concat(dataset: xr.Dataset) -> bool:
+    return handle_of(dataset) is None and "source" in dataset.encoding
+
+
+def _lacks_a_sample(dataset: xr.Dataset) -> bool:
+    """Whole samples of a `concat` leave no trace in the trees when they are left out."""
+    labels = {"sample", *(str(dim).removesuffix("_name") for dim in dataset.dims)} - set(AXES)
+    return label_tree(dataset, "cell") is not None and any(
+        isinstance(variable.dtype, pd.CategoricalDtype)
+        and not column_values(variable).value_counts().all()
+        for name, variable in dataset.variables.items()
+        if name in labels and variable.dims == ("cell",)
+    )
 
 
 def _trees_along(dataset: xr.Dataset, dim: str) -> Iterator[tuple[Array, int]]:
