@@ -22,7 +22,7 @@ TEXT = matrix_text(sp.coo_array(COUNTS).T)
 
 def opened(data):
     data = data.encode() if isinstance(data, str) else data
-    return open_content(Source.of(File.from_bytes(data, "upload")), "mtx")
+    return open_content(Source.of(File.from_bytes(data, "upload")), "mtx", cells_in_rows=False)
 
 
 def read(data):

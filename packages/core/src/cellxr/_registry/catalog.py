@@ -14,7 +14,7 @@ from cellxr._model.content import Content
 from cellxr._registry.discovery import Match, find_datasets
 from cellxr._registry.format import keywords_of, with_storage_options
 from cellxr._registry.handle import DatasetHandle, OpenedSource
-from cellxr._registry.naming import paths_from_shared_folder, same_sample, short_names
+from cellxr._registry.naming import paths_from_shared_folder, same_sample, short_names, standing_for
 from cellxr._source.source import Source
 
 if TYPE_CHECKING:
@@ -54,9 +54,10 @@ class Catalog:
         storage_options: Mapping[str, Any] | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> Catalog:
+        from cellxr._registry.surroundings import LocationWithParent
         from cellxr._source.locate import location_of
 
-        location = location_of(given, storage_options)
+        location = LocationWithParent(**vars(location_of(given, storage_options)))
         with blaming(location.place.label):
             source = location.source()
         forced = None if format == "cellxr" else format
@@ -181,10 +182,12 @@ class Catalog:
         matches = self._among_main(wanted)
         if wanted and not matches:
             matches = self._follow_all(_by_end_of_path(wanted, self._discovery.others))
+        if not matches and (found := standing_for(wanted, self._main)) is not None:
+            matches = self._follow_all([(found, "")])
         if len(matches) != 1:
             raise self._needs_choice(wanted)
         if not wanted:
-            self._warn_of_others()
+            self._warn_of_others(matches[0][0])
         return matches[0]
 
     def _is_main_name(self, wanted: str) -> bool:
@@ -200,12 +203,13 @@ class Catalog:
             return None
         return next(iter(self._follow_all(_by_name(wanted, self.names))), None)
 
-    def _warn_of_others(self) -> None:
+    def _warn_of_others(self, default: DatasetHandle) -> None:
         if others := [self.names[found] for found in self._discovery.others]:
+            main = next(found for found in self._main if self._opened.get(found) is default.opened)
             warn(
                 self.label,
                 "",
-                f"opened {self.names[self._main[0]]!r}, but it also holds "
+                f"opened {self.names[main]!r}, but it also holds "
                 f"{_listed(others)}. Choose one with group=, "
                 "or join samples with cellxr.concat",
             )

@@ -73,6 +73,17 @@ class Discovery:
     def others(self) -> list[Match]:
         """Those that give way or lie beside a file set. Searched for only when asked."""
         matches = [*self._giving_way, *self._search.run_beside_file_sets()]
+        if any(match.format.name in _GIVING_WAY for match in matches):
+            described = tuple(
+                posixpath.join(posixpath.dirname(match.path), name, "")
+                for match in (*self.main, *matches)
+                for name in match.format.companions(match.source)
+            )
+            matches = [
+                match
+                for match in matches
+                if not (match.format.name in _GIVING_WAY and f"{match.path}/".startswith(described))
+            ]
         return sorted(matches, key=lambda match: match.path)
 
     @property
@@ -206,7 +217,7 @@ class _Search:
         def visit(name: str) -> list[Match]:
             path = posixpath.join(place.path, name)
             if name not in files:
-                subfolder = Source.of(folder.subfolder(name))
+                subfolder = Source(folder=folder.subfolder(name), parent=folder)
                 return self._at(_Place(subfolder, place.outer, path, depth), formats)
             try:
                 member = Source.of(folder.file(name), folder)
@@ -215,6 +226,7 @@ class _Search:
                     self._fail((*place.outer, path), error)
                 return []
             if member.folder is not None:  # an archive: its paths start afresh
+                member = Source(folder=member.folder, parent=folder)
                 return self._at(_Place(member, (*place.outer, path), "", depth), formats)
             return self._at(_Place(member, place.outer, path, depth), formats)
 

@@ -47,6 +47,13 @@ class Format(ABC):
         """
         return None
 
+    def companions(self, source: Source) -> Collection[str]:
+        """The names in `source.parent` that describe this dataset, such as its cells' positions.
+
+        They are not listed as datasets, and their folder stands for this one in `group=`.
+        """
+        return ()
+
     def validate(self, source: Source, report: Report, **options: Any) -> None:
         """Add what is wrong with `source` to `report`. By default, open it and read everything."""
         from cellxr._model.checking import check_contents

@@ -15,7 +15,7 @@ _SUFFIXES = re.compile(
 #: Words that say which of a sample's matrices a file is, and not which sample it is.
 _KIND_OF_MATRIX = re.compile(
     r"(un)?filtered|raw|features?|gene(full)?|peak|probe|bc|matrix|matrices|mex|mtx|h5|outs"
-    r"|counts?|(un)?spliced|velocyto|cellbender|square|\d+um",
+    r"|counts?|(un)?spliced|mature|nascent|ambiguous|velocyto|molecule|info|cellbender|square|\d+um",
     re.IGNORECASE,
 )
 
@@ -33,6 +33,21 @@ def paths_from_shared_folder(found: Sequence[Match]) -> list[str]:
     paths = [hit.path for hit in found]
     shared = posixpath.commonpath(paths)
     return [path.removeprefix(shared).lstrip("/") for path in paths]
+
+
+def standing_for(folder: str, found: Sequence[Match]) -> Match | None:
+    """The dataset that a folder means: its only one, or the best matrix of a spatial run."""
+    inside = [hit for hit in found if not folder or f"/{folder}/" in f"/{hit.path}"]
+    if len(inside) < 2:
+        return inside[0] if inside and folder else None
+    is_one_run = len({posixpath.dirname(hit.path) for hit in inside}) == 1
+    if not is_one_run or len(same_sample(hit.path for hit in inside)) < len(inside):
+        return None
+    described = [hit for hit in inside if hit.format.companions(hit.source)]
+    # The called cells rather than all barcodes, and a file that can seek rather than a folder.
+    return min(
+        described, key=lambda hit: ("raw" in hit.source.name, not hit.source.file), default=None
+    )
 
 
 def same_sample(names: Iterable[str]) -> list[str]:

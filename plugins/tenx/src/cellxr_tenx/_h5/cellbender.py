@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 from cellxr.plugin import Array, Content, DeferredArray, Group, StoredArray, skipping
 
 _POSITIONS = "barcode_indices_for_latents"
+#: With more cells, matching a latent to the barcodes waits until it is read.
+MAX_CELLS_MATCHED_AT_ONCE = 100_000
 
 
 def add_latents(
@@ -34,8 +37,10 @@ def add_latents(
         is_latent = name.startswith("latent_") if droplets is members else name != _POSITIONS
         if is_latent and isinstance(node, StoredArray) and node.ndim and node.dtype.kind in "biuf":
             with skipping(label, node.name):
-                if (positions := place(node.shape[0])) is not None:
-                    slot = content.obs if node.ndim == 1 else content.obsm
+                slot = content.obs if node.ndim == 1 else content.obsm
+                if node.shape[0] == n_cells > MAX_CELLS_MATCHED_AT_ONCE:
+                    slot[name] = _sorted_on_use(droplets.pop(name), partial(place, n_cells))
+                elif (positions := place(node.shape[0])) is not None:
                     slot[name] = _spread(droplets.pop(name), positions, n_cells)
 
 
@@ -71,6 +76,13 @@ def _positions(
 def _if_valid(positions: np.ndarray, n_cells: int) -> np.ndarray | None:
     in_range = ((positions >= 0) & (positions < n_cells)).all()
     return positions if in_range and len(np.unique(positions)) == len(positions) else None
+
+
+def _sorted_on_use(latent: StoredArray, positions: Callable[[], Any]) -> Array:
+    def read() -> Any:
+        return latent.load()[np.argsort(positions())]
+
+    return DeferredArray(latent.shape, latent.dtype, read, name=latent.name)
 
 
 def _spread(latent: StoredArray, positions: np.ndarray, n_cells: int) -> Array:

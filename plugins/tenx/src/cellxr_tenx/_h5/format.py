@@ -8,6 +8,8 @@ from functools import partial
 from cellxr import FormatError
 from cellxr.plugin import Content, Format, Group, Source, concurrently, is_hdf5, open_hdf5
 
+from cellxr_tenx._spatial.files import beside_matrix
+
 #: Recognising looks into each root group, and no 10x file has this many.
 MAX_ROOT_MEMBERS = 64
 
@@ -27,8 +29,13 @@ class TenxH5Format(Format):
             _holds_matrix(root.get(name)) for name in sorted(names, key=lambda n: n != "matrix")
         )
 
+    def companions(self, source: Source) -> list[str]:
+        spatial = beside_matrix(source)
+        return spatial.names if spatial else []
+
     def open(self, source: Source) -> Content | dict[str, Callable[[], Content]]:
         from cellxr_tenx._h5.content import content_of
+        from cellxr_tenx._spatial.positions import with_positions
 
         if source.file is None:
             raise FormatError("is a folder", remedy="Give the path of the .h5 file.")
@@ -48,7 +55,11 @@ class TenxH5Format(Format):
                 remedy="Check that this is the feature-barcode matrix of the run.",
             )
         others = {name: node for name, node in members.items() if name not in names}
-        return {name: partial(content_of, root, name, others) for name in names}
+
+        def describe(name: str) -> Content:
+            return with_positions(content_of(root, name, others), partial(beside_matrix, source))
+
+        return {name: partial(describe, name) for name in names}
 
 
 def _is_molecule_table(root: Group) -> bool:

@@ -5,55 +5,31 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from cellxr import FormatError
-from cellxr.plugin import Array, Content, File, concurrently, warn
+from cellxr.plugin import Array, Content, DeferredArray, warn
 
 from cellxr_tenx._mtx.file_sets import FileSet
 from cellxr_tenx._mtx.header import Header, read_header
-from cellxr_tenx._mtx.labels import Axis, cell_axis, gene_axis
+from cellxr_tenx._mtx.labelling import Labelling, Request
 from cellxr_tenx._mtx.matrix import deferred_matrix
-from cellxr_tenx._mtx.tables import Table
 
 
-def content_of(
-    files: FileSet, file_at: Callable[[str], File], is_remote: bool, cells_in_rows: bool | None
-) -> Content:
-    def read(name: str) -> Any:
-        file = file_at(name)
-        return (file, read_header(file)) if name == files.matrix else Table.read(file)
-
-    names = [files.matrix, *files.labels.values()]
-    (file, header), *found = concurrently(read, names, enabled=is_remote)
-    tables: dict[str, Table] = dict(zip(files.labels, found, strict=True))
-    for name in files.strangers:
-        warn(file.label, "", f"its labels are taken from {name}, although the names differ")
-    is_kallisto = files.is_kallisto
-    allowed = (is_kallisto, not is_kallisto) if cells_in_rows is None else (cells_in_rows,)
-    by_row = _orientation(header, tables, allowed, file.name)
-    n_cells, n_genes = header.shape if by_row else header.shape[::-1]
-
-    def numbered(count: int, axis: str, missing: str) -> Axis:
-        if not files.is_bare:
-            warn(file.label, "", f"found no {missing}, so the {axis} are numbered from 0")
-        return Axis(count, {})
-
-    if "cells" in tables:
-        cells = cell_axis(tables["cells"], n_cells)
-    else:
-        cells = numbered(n_cells, "cells", "barcodes.tsv")
-    if "genes" in tables:
-        genes = gene_axis(tables["genes"], n_genes, tables.get("symbols"), holds_ids=is_kallisto)
-    else:
-        genes = numbered(n_genes, "genes", "features.tsv or genes.tsv")
-    matrix = deferred_matrix(file, header, by_row)
+def content_of(files: FileSet, request: Request) -> Content:
+    labelling = Labelling(files, request)
+    orientation, cells, genes = labelling.decide()
+    by_row = orientation.cells_in_rows
+    matrix = deferred_matrix(labelling.file, labelling.header, by_row)
 
     def layer(name: str) -> Array:
         if name == files.matrix:
             return matrix
-        other = file_at(name)
+        other = request.file_at(name).decompressed()
         return deferred_matrix(other, read_header(other), by_row)
 
     return Content(
@@ -64,38 +40,47 @@ def content_of(
         obs=cells.columns,
         var=genes.columns,
         layers={key: partial(layer, name) for key, name in files.layers.items()},
-        attrs=_attributes(header),
+        attrs=_attributes(labelling.header) | orientation.attrs,
     )
 
 
-def _orientation(
-    header: Header, tables: dict[str, Table], allowed: tuple[bool, ...], matrix: str
-) -> bool:
-    """Whether cells are rows: the first of `allowed` that the numbers of labels bear out."""
+def with_layers(parts: dict[str, Callable[[], Content]], groups: dict[str, str]) -> Content:
+    """The first part, with each part as a layer, and as the group that `groups` names for it."""
+    main_name = next(iter(parts))
+    main = parts[main_name]()
 
-    def misfits(cells_in_rows: bool) -> list[Table]:
-        return [
-            table
-            for role, table in tables.items()
-            if table.fitted(header.shape[(role == "cells") != cells_in_rows]) is None
-        ]
+    def layer(name: str) -> Array:
+        return main.X if name == main_name else _aligned(parts[name](), main, groups[name])
 
-    for cells_in_rows in allowed:
-        if not misfits(cells_in_rows):
-            return cells_in_rows
-    wrong = min((misfits(choice) for choice in allowed), key=len)[0]
-    rows, columns = header.shape
-    others = "".join(
-        f", and there are {table.count:,} {'barcodes' if role == 'cells' else 'features'}"
-        for role, table in tables.items()
-        if table is not wrong and role != "symbols"
+    return replace(
+        main,
+        layers={name: partial(layer, name) for name in parts},
+        groups={groups[name]: part for name, part in parts.items()},
     )
-    raise FormatError(
-        f"lists {wrong.count:,} labels, but {matrix} has {rows:,} rows and {columns:,} columns"
-        + others,
-        file=wrong.label,
-        remedy="Check that the files are whole and from one run, with one line for each label.",
-    )
+
+
+def _aligned(part: Content, main: Content, group: str) -> Array:
+    """kb lists only the barcodes that a matrix has counts for, so an absent one is zero."""
+    remedy = f"Open it with group={group!r}."
+    if part.genes != main.genes:
+        raise FormatError("has other genes than the main matrix", remedy=remedy)
+    if part.cells == main.cells:
+        return part.X
+    if len(set(main.cells)) < len(main.cells) or len(set(part.cells)) < len(part.cells):
+        raise FormatError("cannot be matched to the cells, since barcodes repeat", remedy=remedy)
+    places = pd.Index(main.cells).get_indexer(part.cells)
+    if left_out := int((places < 0).sum()):
+        warn("", group, f"{left_out:,} barcodes that X lacks are left out of this layer. {remedy}")
+    shape = main.X.shape
+
+    def parse() -> Any:
+        from scipy.sparse import coo_array
+
+        kept = np.flatnonzero(places >= 0)
+        entries = coo_array(part.X.select(kept).load())
+        return coo_array((entries.data, (places[kept][entries.row], entries.col)), shape=shape)
+
+    return DeferredArray(shape, part.X.dtype, parse, name=part.X.name, is_sparse=True)
 
 
 def _attributes(header: Header) -> dict[str, Any]:

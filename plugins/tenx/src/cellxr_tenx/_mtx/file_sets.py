@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
+from cellxr_tenx._mtx.candidates import Candidate, candidates, tables_among
+
 _PACKED = r"(?:\.(?:gz|bz2|xz))*"
 _MATRIX = re.compile(rf"(.*)\.mtx(?:\.txt)?{_PACKED}", re.IGNORECASE)
 _TABLE = re.compile(rf"(.*)\.(?:tsv|txt|csv|bed){_PACKED}", re.IGNORECASE)
@@ -24,6 +26,7 @@ _MATRIX_WORD = re.compile(r"(.*)matrix(.*)", re.IGNORECASE)
 #: GEO names a feature list that all samples share after their series.
 _SERIES = "GSE"
 _VELOCYTO = ("spliced", "unspliced", "ambiguous")
+_KB_LAYERS = (_VELOCYTO, ("mature", "nascent", "ambiguous"))
 _STARSOLO_EXTRAS = tuple(f"UniqueAndMult-{m}" for m in ("EM", "Uniform", "PropUnique", "Rescue"))
 
 #: A name's words, less the one that says what the file is. Files of one sample share it.
@@ -39,6 +42,19 @@ class FileSet:
     layers: dict[str, str] = field(default_factory=dict)
     #: Whether there was no folder in which labels could have been.
     is_bare: bool = False
+    #: The stems of the folder's other datasets, and its tables that no name pairs with a matrix.
+    neighbours: list[str] = field(default_factory=list, compare=False)
+    spare: dict[str, str] = field(default_factory=dict, compare=False)
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        return candidates(_stem(self.matrix), self.neighbours, self.spare)
+
+    @property
+    def prefix(self) -> str:
+        """What GEO put before the usual name."""
+        stem = _stem(self.matrix)
+        return stem.removesuffix("matrix") if stem.endswith("matrix") else f"{stem}_"
 
     @property
     def strangers(self) -> list[str]:
@@ -53,6 +69,14 @@ class FileSet:
         return any(
             re.search(r"\.(genes|barcodes)\.txt", name) for name in self.labels.values()
         ) and not _MATRIX_WORD.fullmatch(self.matrix)
+
+    @property
+    def is_tenx(self) -> bool:
+        """Whether the files are named as Cell Ranger and STARsolo name theirs."""
+        is_usual = _MATRIX_WORD.fullmatch(self.matrix) or _stem(self.matrix).endswith(
+            (*_VELOCYTO, *_STARSOLO_EXTRAS)
+        )
+        return bool(is_usual) and "cells" in self.labels
 
 
 def is_matrix_name(name: str) -> bool:
@@ -141,7 +165,29 @@ def file_sets(names: Iterable[str]) -> dict[str, FileSet]:
     for chosen_files, group in sharing.items():
         for name, file_set in _joined(group, dict(chosen_files)):
             sets[file_set.matrix if name in sets else name] = file_set
+    used = {name for files in sets.values() for name in files.labels.values()}
+    spare = tables_among(name for name in names if name not in used)
+    for files in sets.values() if spare else ():
+        files.spare = spare
+        files.neighbours = [_stem(other.matrix) for other in sets.values() if other is not files]
     return dict(sorted(sets.items()))
+
+
+def splicing_layers(sets: dict[str, FileSet]) -> dict[str, FileSet] | None:
+    """The sets by layer name, the main one first, if they are just kb's matrices of one sample."""
+    for layers in _KB_LAYERS:
+        by_layer = {
+            layer: files
+            for layer in layers
+            for files in sets.values()
+            if _key(_stem(files.matrix))[-1:] == (layer,)
+        }
+        samples = {_key(_stem(files.matrix))[:-1] for files in sets.values()}
+        has_labels = all({"cells", "genes"} <= files.labels.keys() for files in sets.values())
+        is_family = len(by_layer) == len(sets) > 1 and len(samples) == 1
+        if is_family and has_labels and layers[0] in by_layer:
+            return by_layer
+    return None
 
 
 def _joined(matrices: list[str], labels: dict[str, str]) -> Iterator[tuple[str, FileSet]]:
@@ -210,6 +256,12 @@ def likely_companions(matrix: str) -> list[str]:
     if not match:
         for base in (stem, stem.rpartition(".")[0] or stem):
             names += [f"{base}.{word}.txt" for word in ("barcodes", "genes", "genes.names")]
+    if stem.endswith("quants_mat"):
+        names += [f"{stem}_rows.txt", f"{stem}_cols.txt"]
+    if stem in ("count_matrix", "DGE"):
+        names += ["all_genes.csv", "genes.csv", "cell_metadata.csv"]
+    if (sample := stem.removesuffix("molecule_counts")) != stem:
+        names += [f"{sample}counts_barcodes.csv", f"{sample}counts_genes.csv"]
     if _key(stem)[-1:] == ("spliced",):
         names += [f"{stem.removesuffix('spliced')}{layer}.mtx" for layer in _VELOCYTO[1:]]
     return _packed_too(dict.fromkeys(names))

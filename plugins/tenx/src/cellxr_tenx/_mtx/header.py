@@ -19,6 +19,7 @@ _FIELDS = {
     "unsigned-integer": "integer",
     "real": "real",
     "double": "real",
+    "float": "real",  # STARsolo
     "pattern": "pattern",
 }
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from cellxr.plugin import label_kind
 
-from cellxr_tenx._mtx.tables import Table, simplified
+from cellxr_tenx._mtx.tables import Table, counts_rows, simplified
 
 Column = list[str]
 
@@ -26,7 +27,7 @@ _JUNCTION = (
 )
 _HEADINGS = {
     "gene_id": re.compile(r"(ensembl)?(gene|feature)?ids?|ensembl"),
-    "gene_symbol": re.compile(r"(gene|feature)?(names?|symbols?)"),
+    "gene_symbol": re.compile(r"(gene|feature)?((short)?names?|symbols?)"),
     "feature_type": re.compile(r"(feature)?types?"),
 }
 _SIGNS = {
@@ -34,6 +35,11 @@ _SIGNS = {
     "feature_type": re.compile(r"^Gene Expression$| Capture$"),
 }
 _INTEGER = re.compile(r"-?\d{1,18}")
+#: A leading zero, as in 007, marks a code.
+_WHOLE = re.compile(r"[-+]?(0|[1-9]\d{0,17})")
+_REAL = re.compile(r"[-+]?((0|[1-9]\d{0,14})(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?|[-+]?[Ii]nf")
+_MISSING = frozenset({"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "None", "<NA>"})
+_ID_HEADING = re.compile(r"(?i:(^|[\W_])ids?$|barcode|entrez|name|symbol|^bc_wells$)|I[Dd]s?$")
 
 
 class Axis(NamedTuple):
@@ -44,18 +50,55 @@ class Axis(NamedTuple):
 
 def cell_axis(table: Table, length: int) -> Axis:
     headings, columns = table.columns(length)
-    index = next((n for n, h in enumerate(headings) if "barcode" in h.lower()), 0)
+    if len(columns) > 1 and not headings[0] and counts_rows(columns[0]):
+        headings, columns = headings[1:], columns[1:]
+    index = _barcode_column(headings, columns)
     named = _named(headings, columns)
-    return Axis(named.pop(list(named)[index]), named)
+    labels = named.pop(list(named)[index])
+    return Axis(labels, _with_numbers(named))
 
 
-def gene_axis(table: Table, length: int, symbols: Table | None, *, holds_ids: bool) -> Axis:
-    """`symbols` and `holds_ids` are for kallisto, which lists ids and symbols in two files."""
+def _barcode_column(headings: list[str], columns: list[Column]) -> int:
+    if (index := next((n for n, h in enumerate(headings) if "barcode" in h.lower()), -1)) >= 0:
+        return index
+    if len(columns) == 1:
+        return 0
+    varied = [n for n, column in enumerate(columns) if _is_varied(column)]
+    text = [n for n in varied if _as_numbers(columns[n]) is None]
+    if text[:1] == [0]:
+        return 0
+    known = [n for n in varied if label_kind(columns[n], headings[n]) == "cell"]
+    return next(iter([*known, *([0] if 0 in varied else text)]), 0)
+
+
+def first_labels(table: Table, length: int) -> tuple[Column, str]:
+    """The column that best shows what a table lists, and its heading."""
     headings, columns = table.columns(length)
-    if length and len(columns) >= 3 and _are_integers(columns[1]) and _are_integers(columns[2]):
+    pairs = list(zip(columns, headings, strict=True))
+    return next((pair for pair in pairs if _is_varied(pair[0]) and label_kind(*pair)), pairs[0])
+
+
+def gene_axis(
+    table: Table, length: int, symbols: Table | None, *, holds_ids: bool, is_numbered: bool
+) -> Axis:
+    """`symbols` and `holds_ids` are for kallisto, which lists ids and symbols in two files.
+
+    `is_numbered` is for SEQC, whose first column is the row's number.
+    """
+    headings, columns = table.columns(length)
+    # Numbers from 1 may be Entrez ids, unless other ids follow.
+    if len(columns) > 1 and length and not headings[0] and counts_rows(columns[0]):
+        has_ids = any(_mostly(_SIGNS["gene_id"], column) for column in columns)
+        is_tenx = len(columns) == 3 and _mostly(_SIGNS["feature_type"], columns[2])
+        if is_numbered or has_ids or (columns[0][0] == "0" and not is_tenx):
+            headings, columns = headings[1:], columns[1:]
+    if length and _are_intervals(headings, columns):
         named = _intervals(headings, columns)
     else:
         named = _features(headings, columns, holds_ids)
+    labels = next(iter(named))
+    has_labels = "gene_id" in named or "gene_symbol" in named
+    named = _with_numbers(named, (*_FEATURES, "chromosome", "" if has_labels else labels))
     if symbols is not None:
         named["gene_symbol"] = symbols.columns(length)[1][0]
     if "feature_type" in named:
@@ -72,7 +115,7 @@ def _features(headings: list[str], columns: list[Column], holds_ids: bool) -> di
     names = [_standard_name(heading) for heading in headings]
     # Content shows what a column is where the usual order was not kept.
     for name, sign in _SIGNS.items():
-        free = (n for n in range(min(len(columns), 3)) if not names[n])
+        free = (n for n in range(len(columns)) if not names[n])
         found = next((n for n in free if _mostly(sign, columns[n])), None)
         if found is not None and name not in names:
             names[found] = name
@@ -80,6 +123,14 @@ def _features(headings: list[str], columns: list[Column], holds_ids: bool) -> di
         return _named([names[0] or ("gene_id" if holds_ids else "")], columns)
     # A header is believed: its third column need not be the feature type.
     unnamed = [n for n, name in enumerate(names[:3]) if not (name or (n and _is_name(headings[n])))]
+    if not _is_varied(columns[0]) or "gene_id" in names[2:]:  # the labels come later
+        later = [
+            n
+            for n, column in enumerate(columns)
+            if not (names[n] or _is_name(headings[n]) or _as_numbers(column) is not None)
+            and _is_varied(column)
+        ]
+        unnamed = later if later or {"gene_id", "gene_symbol"} & {*names} else unnamed
     for number, name in zip(unnamed, [n for n in _FEATURES if n not in names], strict=False):
         if name != "feature_type" or number == 2:
             names[number] = name
@@ -92,6 +143,14 @@ def _features(headings: list[str], columns: list[Column], holds_ids: bool) -> di
         ]
         return named | {name: _integers(named[name]) for name in _INTERVAL[1:]}
     return _named([name or heading for name, heading in zip(names, headings, strict=True)], columns)
+
+
+def _are_intervals(headings: list[str], columns: list[Column]) -> bool:
+    if len(columns) < 3 or not (_are_integers(columns[1]) and _are_integers(columns[2])):
+        return False
+    if _is_name(headings[1]):
+        return bool(re.search("start|begin|from", headings[1], re.IGNORECASE))
+    return label_kind(columns[0]) != "gene"
 
 
 def _intervals(headings: list[str], columns: list[Column]) -> dict[str, Any]:
@@ -127,6 +186,31 @@ def _named(names: list[str], columns: list[Column]) -> dict[str, Any]:
             name += f"_{number}"
         named[name] = column
     return named
+
+
+def _is_varied(column: Column) -> bool:
+    """Whether it could hold labels, as a column of samples or of strands could not."""
+    return 2 * len(set(column)) > len(column)
+
+
+def _with_numbers(named: dict[str, Any], text: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Annotations that are numbers become numbers. Ids stay text."""
+    converted = {
+        name: _as_numbers(column)
+        for name, column in named.items()
+        if isinstance(column, list) and name not in text and not _ID_HEADING.search(name)
+    }
+    return named | {name: numbers for name, numbers in converted.items() if numbers is not None}
+
+
+def _as_numbers(column: Column) -> Any:
+    if not (distinct := set(column) - _MISSING):
+        return None
+    if all(map(_WHOLE.fullmatch, distinct)):
+        return _integers(["" if field in _MISSING else field for field in column])
+    if all(map(_REAL.fullmatch, distinct)):
+        return np.array([np.nan if field in _MISSING else float(field) for field in column])
+    return None
 
 
 def _are_integers(column: Column) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from operator import itemgetter
 
 from cellxr import FormatError
-from cellxr.plugin import File, read_rows, warn
+from cellxr.plugin import File, label_kind, read_rows, warn
 
 MAX_COLUMNS = 1000
 MAX_TITLE_LINES = 3
@@ -15,11 +15,15 @@ MAX_TITLE_LINES = 3
 _HEADING = re.compile(
     r"(cell)?(barcodes?|ids?|names?)|cells?|index|(obs|var|row|col)names?"
     r"|(ensembl)?(genes?|features?|peaks?)(ids?|names?|symbols?|types?)?"
-    r"|symbols?|ensembl(id)?|chr(om|omosome)?|seqnames"
+    r"|symbols?|ensembl(id)?|chr(om|omosome)?|seqnames|bcwells"
 )
 #: What R and pandas call a column that has no name. A real label could be any of these.
 _PLACEHOLDER = re.compile(r"|x|v?\d|unnamed0")
 _IDENTIFIER = re.compile(r"[ACGTN]{8}|ENS[A-Z]*\d")
+#: The spaces between fields, which those inside 10x's feature types are not.
+_SPACES = re.compile(r" +(?!Expression$|Capture$|Guide Capture$)")
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_SAMPLE_ROWS = 200
 
 
 def simplified(heading: str) -> str:
@@ -38,7 +42,10 @@ class Table:
         # BED files start with comments. A one-word line such as "#1" may be a label.
         while start < len(rows) and _is_preamble(rows[start]):
             start += 1
-        return cls(file.label, rows[start:] if start else rows)
+        rows = rows[start:] if start else rows
+        if all(len(row) == 1 for row in rows):
+            rows = _split_lines(rows, file.label)
+        return cls(file.label, rows)
 
     @property
     def _has_heading(self) -> bool:
@@ -54,7 +61,9 @@ class Table:
         )
         is_placeholder = all(_PLACEHOLDER.fullmatch(simplified(field)) for field in first)
         is_numbering = first[0].isdigit() and all(row[0].isdigit() for row in following)
-        return (is_placeholder and not is_numbering) or (is_odd_one and bool(following))
+        if is_placeholder and not is_numbering:
+            return True
+        return bool(following) and (is_odd_one or _has_title(first, following))
 
     @property
     def count(self) -> int:
@@ -99,7 +108,7 @@ class Table:
         headings = (headings + [""] * width)[:width]
         while len(columns) > 1 and not headings[-1] and not any(columns[-1]) and rows:
             del headings[-1], columns[-1]
-        if has_heading and len(columns) > 1 and not headings[0] and _counts_rows(columns[0]):
+        if has_heading and len(columns) > 1 and not headings[0] and counts_rows(columns[0]):
             del headings[0], columns[0]
         if "" in columns[0] and not all(map(any, zip(*columns, strict=True))):
             warn(self.label, "", "has blank lines, which were counted as empty labels")
@@ -110,6 +119,39 @@ def _is_preamble(row: tuple[str, ...]) -> bool:
     return len(row) == 1 and (row[0] == "#" or row[0].startswith(("# ", "##", "track ")))
 
 
-def _counts_rows(column: list[str]) -> bool:
+def _split_lines(rows: list[tuple[str, ...]], label: str) -> list[tuple[str, ...]]:
+    """The fields of lines that were quoted whole or are separated by spaces, if these are such."""
+    sample = [line for (field,) in rows[:_SAMPLE_ROWS] if (line := field.strip())]
+    sample = sample[1:] or sample  # R's header has one field fewer
+    for separator in "\t,;":
+        if sample and all(separator in line for line in sample):
+            text = "\n".join(line for (line,) in rows)
+            return read_rows(File.from_bytes(text.encode(), label), separator)
+    fields = [_SPACES.split(line) for line in sample]
+    if len(set(map(len, fields))) != 1 or len(fields[0]) == 1:
+        return rows
+    # A label may hold a space, as in "cell 1" or "CD4 antibody".
+    columns = list(zip(*fields, strict=True))
+    is_table = len(set(columns[0])) == len(sample) and (
+        len(columns) > 2 or len(set(columns[1])) > 1 or _IDENTIFIER.search(columns[0][0])
+    )
+    has_labels = any(map(label_kind, columns)) or len(columns) > 2
+    if is_table and has_labels:
+        return [tuple(_SPACES.split(line.strip())) for (line,) in rows]
+    return rows
+
+
+def _has_title(first: tuple[str, ...], following: list[tuple[str, ...]]) -> bool:
+    """Whether a later column has a word above numbers, or a usual heading above other words."""
+    for title, *fields in list(zip(first, *following, strict=False))[1:]:
+        is_word = title not in ("", "NA") and not _NUMBER.fullmatch(title)
+        if is_word and len(title) > 2 and all(map(_NUMBER.fullmatch, fields)):
+            return True
+        if _HEADING.fullmatch(simplified(title)) and title not in fields:
+            return True
+    return False
+
+
+def counts_rows(column: list[str]) -> bool:
     start = int(column[:1] == ["1"])
     return all(field == str(number) for number, field in enumerate(column, start))
