@@ -45,7 +45,7 @@ def parsed(text):
     source = Source.of(File.from_bytes(text.encode("latin-1"), "fuzzed.mtx"))
     try:
         with warnings.catch_warnings(action="ignore"):
-            return open_content(source, "mtx").X.load().toarray()
+            return open_content(source, "mtx", cells_in_rows=False).X.load().toarray()
     except FormatError as error:
         if error.__cause__ is not None:  # a failure that the parser did not foresee
             raise

@@ -73,6 +73,8 @@ class FileSet:
     @property
     def is_tenx(self) -> bool:
         """Whether the files are named as Cell Ranger and STARsolo name theirs."""
+        if self.is_bare:
+            return _stem(self.matrix) == "matrix"
         is_usual = _MATRIX_WORD.fullmatch(self.matrix) or _stem(self.matrix).endswith(
             (*_VELOCYTO, *_STARSOLO_EXTRAS)
         )

@@ -198,7 +198,7 @@ class Labelling:
         # One that was taken for want of any other gives way to one that fits.
         unfit = {r: self._tables[r] for r in strangers if not self._possible({r: self._tables[r]})}
         self._tables = {role: table for role, table in self._tables.items() if role not in unfit}
-        for role in strangers.keys() - unfit.keys() if self._writer is None else ():
+        for role in sorted(strangers.keys() - unfit.keys()) if self._writer is None else ():
             self._warn_of_stranger(strangers[role])
         if not self._has_both_axes():
             candidates = self._files.candidates[:MAX_CANDIDATES]
