@@ -128,6 +128,12 @@ def test_the_index_passes_for_a_plain_one(ds):
     assert b"cellxr" not in pickle.dumps(ds.depth.to_dataframe())
 
 
+def test_a_series_of_the_labels_is_a_copy(ds):
+    series = pd.Series(ds.indexes["cell"])
+    series[0] = "changed"
+    assert ds.cell.values[0] == "c0"
+
+
 def test_labels_are_read_once(ds, stored):
     for cell in ("c1", "c2-1"):
         ds.isel(cell=slice(1, None)).sel(cell=cell).cell_original.item()

@@ -60,7 +60,7 @@ class LabelIndex(pd.Index, metaclass=_EqualsIndex):
         if plain is None:
             del index._data
             index._cache = {"dtype": np.dtype(object)}
-        return index
+        return index._view()
 
     @property
     def is_read(self) -> bool:
@@ -102,6 +102,7 @@ class LabelIndex(pd.Index, metaclass=_EqualsIndex):
     def _view(self) -> LabelIndex:
         view = object.__new__(LabelIndex)
         vars(view).update(vars(self))
+        view._references.add_index_reference(view)  # or a Series made from it could change it
         return view
 
     def copy(self, name: Hashable = None, deep: bool = False) -> LabelIndex:

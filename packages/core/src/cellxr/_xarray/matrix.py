@@ -67,7 +67,10 @@ class LazyMatrix(Wrapper, np.lib.mixins.NDArrayOperatorsMixin):
         parts = indexing.expanded_indexer(key, 2) if isinstance(key, tuple) and len(key) < 3 else ()
         shapes = [part.shape for part in parts if isinstance(part, np.ndarray)]
         is_grid = len(shapes) == 2 and shapes[0][1:] == (1,) and shapes[1][:-1] == (1,)
-        if not is_grid and [len(shape) for shape in shapes] != [1]:
+        is_outer = is_grid or [len(shape) for shape in shapes] == [1]
+        if not is_outer or not all(
+            isinstance(p, slice) or np.asarray(p).dtype.kind == "i" for p in parts
+        ):
             return self.read()[key]
         outer = tuple(part.ravel() if isinstance(part, np.ndarray) else part for part in parts)
         return as_duck(self.inner.oindex[indexing.OuterIndexer(outer)])
