@@ -50,6 +50,11 @@ def test_zarr_3_equals_its_hdf5_twin(corpus):
 @pytest.mark.parametrize("name", FILES)
 def test_is_valid_and_opens_as_a_tree(corpus, name):
     path = corpus / "anndata" / name
-    assert cellxr.validate(path).findings == []
+    report = cellxr.validate(path)
+    assert report.ok
+    # Old releases and other writers leave out marks, and R has no scalars.
+    usual = ("has no encoding-type", "is a scalar, so")
+    assert [f for f in report.findings if not f.message.startswith(usual)] == []
+    assert not (report.findings and name.startswith("ad01"))
     with xr.open_datatree(path, engine="anndata") as tree:
         assert ("uns" in tree.children) == bool(read_uns(path))

@@ -93,7 +93,8 @@ def test_a_bad_element_is_skipped(h5ad, editing, element, stored, reason):
             put(file, element, *stored)
     with pytest.warns(CellxrWarning, match=f"{element}: skipped: .*{reason}"):
         assert set(open_dataset(h5ad)) == names
-    assert reason in findings(h5ad)[element]
+    errors = [f for f in cellxr.validate(h5ad).findings if f.severity == "error"]
+    assert any(f.element == element and reason in f.message for f in errors)
 
 
 def test_a_listed_column_is_absent(h5ad, editing):
@@ -177,6 +178,41 @@ def test_validate_knows_what_reading_forgives(h5ad, editing):
     assert set(findings(h5ad, "warning")) >= {"obs/unlisted", "obs/cell_type", "uns/unmarked"}
     assert set(findings(h5ad)) == {"uns/mistyped", "varm/table"}
     assert read_uns(h5ad)["unmarked"] == 1
+
+
+@pytest.mark.parametrize(
+    ("element", "attribute", "severity"),
+    [
+        ("", "encoding-type", "warning"),
+        ("", "encoding-version", "warning"),
+        ("obs", "column-order", "error"),
+        ("obs", "_index", "error"),
+        ("obs", "encoding-type", "warning"),
+        ("obs/cell_type", "ordered", "error"),
+        ("obs/cell_type/codes", "encoding-type", "warning"),
+        ("obs/cell_type/categories", "encoding-version", "warning"),
+        ("raw/var", "column-order", "error"),
+    ],
+)
+def test_validate_misses_an_attribute(h5ad, editing, element, attribute, severity):
+    with editing() as file:
+        del file[element or "/"].attrs[attribute]
+    (finding,) = cellxr.validate(h5ad).findings
+    assert (finding.severity, finding.element) == (severity, element)
+    assert attribute in finding.message
+
+
+def test_validate_checks_types_and_shapes(h5ad, editing):
+    with editing() as file:
+        flags = put_column(file["obs"], "flags", {}, "nullable-boolean", "0.1.0")
+        for name in ("values", "mask"):
+            put(flags, name, np.zeros(12, np.int8), "array", "0.2.0")
+        file["obs/cell_type"].attrs["ordered"] = "false"
+        file["var"].attrs["column-order"] = ["gene_id", "gene_id"]
+        put(file, "uns/boxed", [1], "numeric-scalar", "0.2.0")
+        put(file, "uns/text", ["a", "b"], "array", "0.2.0")
+    odd = {"obs/flags/mask", "obs/flags/values", "obs/cell_type", "uns/boxed", "uns/text"}
+    assert (set(findings(h5ad, "warning")), set(findings(h5ad))) == (odd, {"var"})
 
 
 @pytest.mark.parametrize("fraction", [0.001, 0.1, 0.5, 0.999])

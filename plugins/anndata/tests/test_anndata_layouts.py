@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 import zarr
-from cellxr import open_dataset
+from cellxr import CellxrWarning, FormatError, open_dataset
 from support.anndata_samples import (
     assert_reads_as,
     put,
@@ -246,3 +246,112 @@ def test_missing_text_keeps_its_flavour(tmp_path, adata):
     uns = read_uns(path)
     assert uns["na"][1] is pd.NA
     assert np.isnan(uns["nan"][1])
+
+
+def write_old(path, obs, var, **uns):
+    """Before 0.7, with the column `kind` on each axis for which values are given."""
+    with h5py.File(path, "w") as file:
+        file["X"] = COUNTS
+        for name, labels, kind in (("obs", "abc", obs), ("var", "gh", var), ("raw.var", "gh", var)):
+            fields = {"index": np.array(list(labels), "S")} | (
+                {} if kind is None else {"kind": kind}
+            )
+            file[name] = np.rec.fromarrays(list(fields.values()), names=list(fields))
+        file["raw.X"] = COUNTS
+        file.update({f"uns/{name}": np.array(values, "S") for name, values in uns.items()})
+    return path
+
+
+@pytest.mark.parametrize(("codes", "labels"), [([2, 0], ["u", "v", "w"]), ([0, 0], ["u"])])
+def test_the_genes_categories_never_label_the_cells(tmp_path, codes, labels):
+    path = write_old(
+        tmp_path / "a.h5ad", np.int8([1, 0, 1]), np.int8(codes), kind_categories=labels
+    )
+    with pytest.warns(CellxrWarning, match="obs/kind: is left as codes"):
+        ds, raw = open_dataset(path), open_dataset(path, group="raw")
+    assert values_of(ds.kind) == [1, 0, 1]
+    assert values_of(ds.var_kind) == values_of(raw.var_kind) == [labels[code] for code in codes]
+
+
+def test_the_cells_categories_never_label_the_genes(tmp_path):
+    path = write_old(
+        tmp_path / "a.h5ad", np.int8([1, 0, 1]), np.int64([0, 1]), kind_categories=["u", "v"]
+    )
+    for ds in (open_dataset(path), open_dataset(path, group="raw")):
+        assert (values_of(ds.kind), values_of(ds.var_kind)) == (["v", "u", "v"], [0, 1])
+
+
+def test_a_list_of_one_stays_a_list(tmp_path):
+    uns = read_uns(write_old(tmp_path / "a.h5ad", None, None, kind_colors=["#1f77b4"]))
+    assert uns["kind_colors"].tolist() == ["#1f77b4"]
+
+
+@pytest.mark.parametrize("generation", ["records", "0.7", "seuratdisk"])
+def test_opening_reads_no_long_column_of_an_old_file(tmp_path, http_server, generation):
+    count, path = 400_000, tmp_path / "old.h5ad"
+    labels, numbers = np.arange(count).astype("S8"), np.arange(count, dtype=np.int32)
+    kinds = (numbers % 2).astype(np.int8)
+    numbers[-1] = R_NA if generation == "seuratdisk" else 7
+    with h5py.File(path, "w") as file:
+        put_frame(file, "var", list("gh"), {})
+        if generation == "records":
+            file["obs"] = np.rec.fromarrays([labels, kinds, numbers], names="index,kind,n")
+            file["uns/kind_categories"] = np.array([b"T", b"B"])
+        else:
+            extra = {"orig.ident": kinds} if generation == "seuratdisk" else {}
+            obs = put_frame(file, "obs", labels, {"kind": kinds, "n": numbers, **extra})
+            put(obs, "__categories", {"kind": ["T", "B"]})
+    ds = open_dataset(http_server.put(path))
+    assert http_server.bytes_sent < 1_500_000
+    last = ds.isel(cell=[-2, -1])
+    assert values_of(last.kind) == ["T", "B"]
+    assert values_of(last.n) == [count - 2, None if generation == "seuratdisk" else 7]
+    assert ds.n.dtype == ("Int32" if generation == "seuratdisk" else np.int32)
+
+
+GENOME = 3_088_286_401
+
+
+def put_fragments(file, starts):
+    """One fragment in the first cell, and two in the last."""
+    matrix = {"data": np.int32([50, 60, 70]), "indices": starts, "indptr": [0, *[1] * 11, 3]}
+    put(file, "obsm/fragment_paired", matrix, "csr_matrix", "0.1.0", shape=[12, GENOME])
+
+
+def test_snapatac2_fragments_span_a_genome(h5ad, editing, tmp_path):
+    with editing() as file:
+        put_fragments(file, [GENOME - 1, 5, 1 << 31])
+    ds = open_dataset(h5ad)
+    expected = read_reference(h5ad).obsm["fragment_paired"]
+    assert ds.fragment_paired[[11, 0], [1 << 31, 4, GENOME - 1]].values.tolist() == [
+        [70, 0, 0],
+        [0, 0, 50],
+    ]
+    cellxr.convert(ds, tmp_path / "copy.h5ad")
+    for adata in (ds.cellxr.to_anndata(), read_reference(tmp_path / "copy.h5ad")):
+        found = adata.obsm["fragment_paired"]
+        assert (found.shape, found.indices.tolist()) == (expected.shape, expected.indices.tolist())
+    assert cellxr.validate(h5ad).findings == []
+
+
+def test_fragments_with_one_start_are_not_merged_in_silence(h5ad, editing):
+    with editing() as file:
+        put_fragments(file, [9, 5, 5])
+    with pytest.warns(CellxrWarning, match="their lengths are added up"):
+        open_dataset(h5ad).fragment_paired.load()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_positions_stored_as_floats(h5ad, editing, adata, dtype):
+    with editing() as file:
+        for name in ("X/indices", "X/indptr"):
+            put(file, name, file[name][:].astype(dtype))
+    ds = open_dataset(h5ad)
+    np.testing.assert_array_equal(ds.X[:, [1, 4]].values, adata.X[:, [1, 4]].toarray())
+    np.testing.assert_array_equal(ds.X.values, adata.X.toarray())
+    assert [f.severity for f in cellxr.validate(h5ad).findings] == ["warning"] * 2
+    for wrong in (0.5, np.nan, 2.0**60):
+        with editing() as file:
+            file["X/indices"][0] = wrong
+        with pytest.raises(FormatError, match=r"indices holds .* no exact position"):
+            open_dataset(h5ad).X.load()

@@ -1,6 +1,7 @@
 import numpy as np
 from cellxr.testing import FormatSuite, Sample
 from support.anndata_samples import sample_anndata, write_h5ad, write_zarr
+from support.mudata_samples import sample_parts, write_mudata
 
 
 def describe(path, adata):
@@ -22,3 +23,12 @@ class TestZarr(FormatSuite):
         adata = sample_anndata(600, 500)
         adata.X.data[:] = np.random.default_rng(0).random(adata.X.nnz)  # to resist compression
         return describe(write_zarr(folder / "sample.zarr", adata), adata)
+
+
+class TestH5mu(FormatSuite):
+    format = "mudata"
+
+    def write_sample(self, folder):
+        modalities, shared = sample_parts(500, 450)
+        parts = {"rna": modalities["rna"]}, shared
+        return describe(write_mudata(folder / "sample.h5mu", parts), modalities["rna"])

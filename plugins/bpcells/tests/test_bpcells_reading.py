@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from cellxr import CellxrWarning, FormatError
-from cellxr.plugin import Source, label_kind, open_content
+from cellxr.plugin import Source, open_content
 from support.bpcells_samples import (
     barcodes,
     bpcells_arrays,
@@ -123,8 +123,6 @@ def test_converting(tmp_path, order):
 @pytest.mark.filterwarnings("ignore:.*nothing tells cells from genes")
 @pytest.mark.parametrize("case", wild_cases("bpcells"), ids=lambda case: case.id)
 def test_what_bpcells_wrote(case, s3, tmp_path):
-    if case.first_cell == "col1" and label_kind(["col1", "col2"]) == "gene":
-        pytest.xfail("the rule for orientation takes col1, col2 for collagen genes")
     case.check(case.open())
     url = s3.put(case.source)
     case.check(cellxr.open_dataset(url, storage_options=s3.storage_options, **case.options))

@@ -44,7 +44,7 @@ def test_damage_is_found_when_reading(change, message, genes):
     [
         ({"data": [1, 2, 3]}, "differ in length"),
         ({"indptr": [0, 2, 4]}, "indptr has length 3"),
-        ({"indices": [0.0, 2.0, 1.0, 2.0]}, "indices cannot have"),
+        ({"indices": np.ones(4, bool)}, "indices cannot have"),
     ],
 )
 def test_a_matrix_that_is_wrong_at_first_sight_does_not_block_opening(change, message):

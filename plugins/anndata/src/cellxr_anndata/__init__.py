@@ -1,4 +1,4 @@
-"""AnnData for cellxr: ``xr.open_dataset(source, engine="anndata")``."""
+"""AnnData and MuData for cellxr: ``xr.open_dataset(source, engine="anndata")``."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from cellxr.plugin import Backend, Format, Writer, hookimpl
 
-__all__ = ["AnnDataBackend"]
+__all__ = ["AnnDataBackend", "MuDataBackend"]
 
 
 class AnnDataBackend(Backend):
@@ -17,12 +17,21 @@ class AnnDataBackend(Backend):
     suffixes = (".h5ad",)
 
 
+class MuDataBackend(Backend):
+    """The `mudata` engine."""
+
+    description = "Open one modality of MuData (.h5mu or Zarr) lazily"
+    format = "mudata"
+    suffixes = (".h5mu",)
+
+
 @hookimpl
 def cellxr_register_formats(register: Callable[[Format], None]) -> None:
-    """Offer the reader to cellxr."""
-    from cellxr_anndata._format import AnnDataFormat
+    """Offer the readers to cellxr."""
+    from cellxr_anndata._format import AnnDataFormat, MuDataFormat
 
     register(AnnDataFormat())
+    register(MuDataFormat())
 
 
 @hookimpl

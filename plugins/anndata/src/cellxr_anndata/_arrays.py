@@ -19,6 +19,13 @@ from cellxr_anndata._encodings import (
     text_attribute,
 )
 
+#: SnapATAC2 keeps each fragment's length at its start in the genome, so positions can repeat.
+_FRAGMENTS = ("fragment_paired", "fragment_single")
+_MERGED_FRAGMENTS = (
+    "a cell has several fragments that start at one position, and their lengths are added up. "
+    "Use SnapATAC2 on the original file for the single fragments"
+)
+
 
 def read_array(node: Node) -> Array:
     kind = kind_of(node)
@@ -62,8 +69,15 @@ def _sparse(group: Group, kind: str) -> Array:
         group, "h5sparse_shape" if "h5sparse_shape" in group.attrs else "shape"
     )
     data, indices, indptr = _parts(group, "data", "indices", "indptr")
+    is_fragments = group.name.rpartition("obsm/")[2] in _FRAGMENTS
     return CompressedMatrix(
-        data, indices, indptr, shape, "csr" if kind == "csr_matrix" else "csc", name=group.name
+        data,
+        indices,
+        indptr,
+        shape,
+        "csr" if kind == "csr_matrix" else "csc",
+        name=group.name,
+        repeats_warning=_MERGED_FRAGMENTS if is_fragments else "",
     )
 
 

@@ -10,7 +10,7 @@ from cellxr import FormatError
 from cellxr.plugin import Array, Content, Group, StoredArray, concurrently, skipping, warn
 
 from cellxr_anndata._arrays import read_array
-from cellxr_anndata._encodings import Node, children, is_marked, kind_of, version_of
+from cellxr_anndata._encodings import Node, children, is_marked, kind_of, path_of, version_of
 from cellxr_anndata._frames import Frame, read_frame
 from cellxr_anndata._mappings import as_mapping, flattened
 from cellxr_anndata._records import RecordFrame, fields_of
@@ -24,7 +24,7 @@ _GRAPHS = ("distances", "connectivities")
 def describe(root: Group) -> Content:
     if is_marked(root) and version_of(root) not in (None, "0.1.0"):
         message = f"is AnnData of the unknown version {version_of(root)}, and is read as 0.1.0"
-        warn(root.label, "", message)
+        warn(root.label, root.name, message)
     return _Store(root).content()
 
 
@@ -36,7 +36,9 @@ class _Store:
         self._obs, self._var = concurrently(lambda axis: axis(), axes, enabled=root.is_remote)
 
     def content(self) -> Content:
-        slots: dict[str, Any] = {slot: partial(self._slot, slot) for slot in MAPPED_SLOTS}
+        slots: dict[str, Any] = {
+            slot: partial(read_slot, self._root, slot) for slot in MAPPED_SLOTS
+        }
         slots["obsp"] = self._obsp
         return self._dataset("X", self._var, uns=self._uns, groups=self._groups, **slots)
 
@@ -63,35 +65,24 @@ class _Store:
         if node is None:
             return self._unlabelled_axis(path, matrix_path, axis)
         if isinstance(node, StoredArray):
-            records = RecordFrame(node, self._root)
+            records = RecordFrame(node, self._root, path)
             if path in ("obs", "var"):
                 self._record_frames.append(records)
             return records.frame()
         if (kind := kind_of(node)) != "dataframe":
-            raise FormatError(f"is a {kind}, where a dataframe is needed", element=path)
+            raise FormatError(f"is a {kind}, where a dataframe is needed", element=node.name)
         return read_frame(node)
 
     def _unlabelled_axis(self, path: str, matrix_path: str, axis: int) -> Frame:
         matrix = self._matrix(matrix_path)
         if matrix is None or matrix.ndim != 2:
-            raise FormatError("is missing", element=path)
+            raise FormatError("is missing", element=path_of(self._root, path))
         message = f"is missing, so the {('cells', 'genes')[axis]} are numbered"
-        warn(self._root.label, path, message, severity="error")
+        warn(self._root.label, path_of(self._root, path), message, severity="error")
         return Frame(lambda: matrix.shape[axis], None, {})
 
-    def _slot(self, path: str) -> Mapping[str, Any]:
-        node = self._root.get(path)
-        if isinstance(node, StoredArray) and node.dtype.names:
-            return fields_of(node)
-        if (group := as_mapping(node)) is None:
-            return {}
-        takes_tables = path.endswith(("obsm", "varm"))
-        return {
-            name: partial(_element, node, takes_tables) for name, node in flattened(group).items()
-        }
-
     def _obsp(self) -> dict[str, Any]:
-        return {**self._slot("obsp"), **self._old_graphs()}
+        return {**read_slot(self._root, "obsp"), **self._old_graphs()}
 
     def _old_graphs(self) -> dict[str, Array]:
         """The graphs of `uns/neighbors` that belong in `obsp`. Any others stay where they are."""
@@ -112,7 +103,7 @@ class _Store:
     def _uns(self) -> dict[str, Any]:
         if (group := as_mapping(self._root.get("uns"))) is None:
             return {}
-        uns = read_mapping(group, boxes_text=bool(self._record_frames))
+        uns = read_mapping(group, is_old=bool(self._record_frames))
         if moved := self._old_graphs():
             uns["neighbors"] = partial(_without, uns["neighbors"], set(moved))
         used = {key for records in self._record_frames for key in records.used_keys()}
@@ -126,7 +117,19 @@ class _Store:
 
     def _raw(self, prefix: str) -> Content:
         var = self._axis(f"{prefix}var", f"{prefix}X", 1)
-        return self._dataset(f"{prefix}X", var, varm=partial(self._slot, f"{prefix}varm"))
+        return self._dataset(
+            f"{prefix}X", var, varm=partial(read_slot, self._root, f"{prefix}varm")
+        )
+
+
+def read_slot(root: Group, path: str) -> Mapping[str, Any]:
+    node = root.get(path)
+    if isinstance(node, StoredArray) and node.dtype.names:
+        return fields_of(node)
+    if (group := as_mapping(node)) is None:
+        return {}
+    takes_tables = path.endswith(("obsm", "varm"))
+    return {name: partial(_element, node, takes_tables) for name, node in flattened(group).items()}
 
 
 def _element(node: Node, takes_tables: bool) -> Any:

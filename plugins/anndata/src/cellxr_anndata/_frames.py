@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from cellxr import FormatError
-from cellxr.plugin import Array, Group, StoredArray, as_array
+from cellxr.plugin import Array, Group, StoredArray, as_array, warn
 
 from cellxr_anndata._arrays import is_ordered, read_array, read_labels
-from cellxr_anndata._columns import R_NA, categorical
+from cellxr_anndata._columns import R_NA, categorical, loaded_if_short
 from cellxr_anndata._encodings import (
     Node,
     child,
@@ -26,6 +26,10 @@ from cellxr_anndata._encodings import (
 from cellxr_anndata._mappings import distinct, listed_names
 
 OLD_CATEGORIES = "__categories"
+#: Where only its values tell a column's type, opening reads a column up to this length. Of a
+#: longer one it reads the first `SAMPLED_ROWS`.
+SHORT_AXIS = 100_000
+SAMPLED_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -97,8 +101,8 @@ def _old_column(group: Group, key: str) -> Array:
     if isinstance(node, Group) or is_marked(node) or node.dtype.kind not in "iu" or node.enum:
         return read_array(node)
     if (labels := _old_categories(group, key, node)) is not None:
-        return categorical(node, read_array(labels).load(), is_ordered(labels), node.name)
-    return _with_r_missing(node) if node.dtype == np.int32 and node.ndim == 1 else node
+        return categorical(node, loaded_if_short(read_array(labels)), is_ordered(labels), node.name)
+    return _with_r_missing(group, node) if node.dtype == np.int32 and node.ndim == 1 else node
 
 
 def _old_categories(group: Group, key: str, codes: StoredArray) -> Node | None:
@@ -110,8 +114,21 @@ def _old_categories(group: Group, key: str, codes: StoredArray) -> Node | None:
     return child(group, pointer if isinstance(pointer, str) else f"{OLD_CATEGORIES}/{key}")
 
 
-def _with_r_missing(column: StoredArray) -> Array:
+def _with_r_missing(group: Group, column: StoredArray) -> Array:
     """Nothing marks a file as R's, so only the values tell whether some are missing."""
-    values = column.load()
-    missing = values == R_NA
-    return as_array(pd.arrays.IntegerArray(values, missing) if missing.any() else values)
+
+    def masked(values: np.ndarray) -> pd.arrays.IntegerArray:
+        return pd.arrays.IntegerArray(values, values == R_NA)
+
+    def watched(values: np.ndarray) -> np.ndarray:
+        if (values == R_NA).any():
+            warn(group.label, column.name, f"holds {R_NA}, which in a file from R means missing")
+        return values
+
+    if column.shape[0] <= SHORT_AXIS:
+        values = column.load()
+        return as_array(masked(values) if (values == R_NA).any() else values)
+    is_seurats = "orig.ident" in texts(group.attrs.get("column-order"))
+    if is_seurats or (column.select(slice(SAMPLED_ROWS)).load() == R_NA).any():
+        return column.map(masked, pd.Int32Dtype())
+    return column.map(watched, column.dtype)

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 from cellxr import FormatError
-from cellxr.plugin import Array, Group, Runs, StoredArray, as_array
+from cellxr.plugin import Array, Group, Runs, StoredArray, as_array, warn
 
-from cellxr_anndata._columns import categorical
-from cellxr_anndata._frames import Frame
+from cellxr_anndata._columns import categorical, loaded_if_short
+from cellxr_anndata._frames import SAMPLED_ROWS, SHORT_AXIS, Frame
 
 CATEGORIES_SUFFIX = "_categories"
 
@@ -27,7 +27,7 @@ class Field(Array):
         values = self._records.read(selection[:1])[self._field]
         for axis, runs in enumerate(selection[1:], 1):
             values = values.take(runs.indices(), axis)
-        return np.ascontiguousarray(values)
+        return values.copy()
 
 
 def fields_of(records: StoredArray) -> dict[str, Array]:
@@ -44,11 +44,13 @@ def _names(records: StoredArray) -> tuple[str, ...]:
 class RecordFrame:
     """A data frame whose first field is the index, and whose category labels are in `uns`."""
 
-    def __init__(self, records: StoredArray, root: Group) -> None:
+    def __init__(self, records: StoredArray, root: Group, path: str) -> None:
         self._index, *self._columns = _names(records)
-        self._name, self._root = records.name, root
-        # The index cannot be read without all the rest.
-        self._values = records.load()
+        self._name, self._root, self._path = records.name, root, path
+        self._is_short = records.shape[0] <= SHORT_AXIS
+        self._records = _Remembered(records)
+        #: The rows by which a column is judged to be codes.
+        self._sample = self._records.load() if self._is_short else _first_rows(records)
 
     def frame(self) -> Frame:
         columns: dict[str, Callable[[], Array]] = {
@@ -62,20 +64,73 @@ class RecordFrame:
         return {n + CATEGORIES_SUFFIX for n in self._columns if self._labels(n) is not None}
 
     def _field(self, name: str) -> Array:
-        return as_array(self._values[name])
+        if self._is_short:
+            return as_array(self._sample[name])
+        return Field(self._records, name, f"{self._name}/{name}")
 
     def _column(self, name: str) -> Array:
-        if (labels := self._labels(name)) is None:
-            return self._field(name)
-        return categorical(self._field(name), labels, False, f"{self._name}/{name}")
+        element = f"{self._name}/{name}"
+        if (labels := self._labels(name)) is not None:
+            return categorical(self._field(name), loaded_if_short(labels), False, element)
+        if self._path == "obs" and _is_narrow(self._sample.dtype, name) and self._are_vars(name):
+            message = (
+                f"is left as codes: var has a column of this name, and its labels have replaced "
+                f"those of obs in uns/{name}{CATEGORIES_SUFFIX}"
+            )
+            warn(self._root.label, element, message)
+        return self._field(name)
 
-    def _labels(self, name: str) -> np.ndarray | None:
-        """`obs` and `var` share the key, so it applies only where every code fits."""
-        codes = self._values[name]
+    def _labels(self, name: str) -> Array | None:
+        if self._path == "obs":
+            return None if self._are_vars(name) else self._fitting("uns", name, self._sample)
+        if self._path == "var":
+            return self._fitting("uns", name, self._sample) if self._are_vars(name) else None
+        own = self._fitting("raw.cat", name, self._sample)
+        return own or (self._fitting("uns", name, self._sample) if self._are_vars(name) else None)
+
+    def _are_vars(self, name: str) -> bool:
+        """Whether the labels in `uns` belong to `var`. It was written last, over those of `obs`."""
+        obs, var = self._root.get("obs"), self._root.get("var")
+        if not isinstance(var, StoredArray) or name not in (var.dtype.names or ()):
+            return self._path != "obs" and not _is_narrow(getattr(obs, "dtype", None), name)
+        if _is_narrow(getattr(obs, "dtype", None), name) and not _is_narrow(var.dtype, name):
+            return False
+        rows = self._sample if self._path == "var" else _first_rows(var, SHORT_AXIS)
+        return self._fitting("uns", name, rows) is not None
+
+    def _fitting(self, parent: str, name: str, rows: np.ndarray) -> Array | None:
+        """The labels that are stored for a column, if all its codes in `rows` have one."""
+        codes = rows[name]
         if codes.dtype.kind not in "iu" or codes.ndim != 1:
             return None
-        stored = self._root.get(f"uns/{name}{CATEGORIES_SUFFIX}")
-        if not isinstance(stored, StoredArray):
+        labels = self._root.get(f"{parent}/{name}{CATEGORIES_SUFFIX}")
+        if not isinstance(labels, StoredArray):
             return None
-        labels = np.atleast_1d(stored.load())
-        return labels if ((codes >= -1) & (codes < len(labels))).all() else None
+        count = labels.shape[0] if labels.ndim else 1
+        return labels if ((codes >= -1) & (codes < count)).all() else None
+
+
+def _is_narrow(records: np.dtype | None, name: str) -> bool:
+    """Whether a field is an integer of fewer than 64 bits, as codes are and few numbers."""
+    if records is None or name not in (records.names or ()):
+        return False
+    return records[name].kind in "iu" and records[name].itemsize < 8
+
+
+def _first_rows(records: StoredArray, count: int = SAMPLED_ROWS) -> np.ndarray:
+    return records.select(slice(count)).load()
+
+
+class _Remembered(Array):
+    """One field cannot be read without the others, so the first read of every row is kept."""
+
+    def __init__(self, records: StoredArray) -> None:
+        self._records, self.shape, self.dtype = records, records.shape, records.dtype
+        self._rows: np.ndarray | None = None
+
+    def read(self, selection: tuple[Runs, ...]) -> np.ndarray:
+        if self._rows is None:
+            if selection[0].size < self.shape[0]:
+                return self._records.read(selection)
+            self._rows = self._records.load()
+        return self._rows[selection[0].key()]

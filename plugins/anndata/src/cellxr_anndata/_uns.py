@@ -18,21 +18,23 @@ from cellxr_anndata._frames import read_frame
 from cellxr_anndata._mappings import keys_of
 
 
-def read_mapping(group: Group, *, boxes_text: bool) -> dict[str, Callable[[], Any]]:
-    """With `boxes_text`, a lone string is stored as an array of one, as before anndata 0.7."""
-    return {name: partial(_value, group, key, boxes_text) for name, key in keys_of(group).items()}
+def read_mapping(group: Group, *, is_old: bool = False) -> dict[str, Callable[[], Any]]:
+    """`is_old` means before anndata 0.7, which stored a string as an array of one."""
+    return {name: partial(_value, group, key, is_old) for name, key in keys_of(group).items()}
 
 
-def _value(group: Group, key: str, boxes_text: bool) -> Any:
+def _value(group: Group, key: str, is_old: bool) -> Any:
     node = child(group, key)
     if (kind := kind_of(node)) == "null":
         return None
     if isinstance(node, StoredArray):
-        is_boxed = boxes_text and node.shape == (1,) and node.dtype == object
+        # Only scanpy's parameters are known to have been strings, and not lists of one.
+        is_parameter = is_old and group.name.endswith("/params")
+        is_boxed = is_parameter and node.shape == (1,) and node.dtype == object
         if kind in SCALARS or (not is_marked(node) and (node.shape == () or is_boxed)):
             return _scalar(node)
     elif kind in MAPPINGS:
-        return read_mapping(node, boxes_text=boxes_text)
+        return read_mapping(node, is_old=is_old)
     elif kind == "dataframe":
         return _data_frame(node)
     elif kind == "awkward-array":

@@ -34,6 +34,16 @@ def check_pointers(pointers: np.ndarray, entries: int, positions: np.ndarray | N
         raise FormatError(f"indptr ends at {pointers[-1]:,}, but there are {entries:,} entries")
 
 
+def whole_numbers(floats: np.ndarray, dtype: np.dtype, name: str) -> np.ndarray:
+    """Positions that are stored as floats, if they are whole and cannot have been rounded."""
+    limit = min(1 << np.finfo(floats.dtype).nmant + 1, np.iinfo(dtype).max)
+    is_exact = (np.abs(floats) < limit) & (floats == np.floor(floats))
+    if not is_exact.all():
+        found = floats[is_exact.argmin()]
+        raise FormatError(f"{name} holds {found}, which is no exact position in {floats.dtype}")
+    return floats.astype(dtype)
+
+
 def check_indices(indices: np.ndarray, length: int) -> None:
     if not len(indices):
         return

@@ -17,6 +17,7 @@ from cellxr._array.canonical import (
     check_and_test_order,
     check_indices,
     check_pointers,
+    whole_numbers,
 )
 from cellxr._array.in_memory import as_array
 from cellxr._array.runs import Runs, Selection
@@ -34,6 +35,10 @@ WHOLE_POINTERS = 1 << 20
 KERNEL_ENTRIES = 1 << 28
 #: Up to this many, comparing with each is quicker than a look-up.
 FEW_COLUMNS = 8
+#: The longest axis that the indices may run along. The largest genomes have 2^37 bases.
+MAX_WIDTH = 1 << 40
+#: Up to this many columns, a table with a place for each is worth its memory.
+NARROW = 1 << 26
 _STEP = 1 << 18
 
 #: In a matrix with fewer entries than this, an absent chunk of `data` may really be all zeros.
@@ -46,7 +51,8 @@ Check = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 class CompressedMatrix(Array):
     """A sparse matrix stored as `data`, `indices` and `indptr`, each an `Array` or in memory.
 
-    Structure is checked as it is read. Indices may come in any order, and repeats are summed.
+    Structure is checked as it is read. Positions may be stored as whole floats. Indices may come
+    in any order, and repeats are summed, with `repeats_warning` if that is given.
     A format that demands more passes `check(rows, indptr, indices)`, which sees every block of
     rows (columns, for CSC) in place of that, and must raise unless indices are in range and
     strictly ascending.
@@ -64,13 +70,16 @@ class CompressedMatrix(Array):
         *,
         name: str = "",
         check: Check | None = None,
+        repeats_warning: str = "",
     ) -> None:
         self._data, self._indices, self._indptr = map(as_array, (data, indices, indptr))
         self.name, self._layout, self._check = name, layout, check
         self.scan_axis = ("csr", "csc").index(layout)
-        self._cache = Cache()
+        self._cache, self._repeats_warning = Cache(), repeats_warning
         with blaming(element=name):
-            self.shape = _checked_shape(shape)
+            self.shape = _checked_shape(shape, self.scan_axis)
+            self._indices = _as_integers(self._indices, "indices", self._width)
+            self._indptr = _as_integers(self._indptr, "indptr", max(self._data.shape, default=0))
             self._check_parts()
         self.dtype, self.stored_entries = sparse_dtype(self._data.dtype), self._data.shape[0]
 
@@ -103,7 +112,10 @@ class CompressedMatrix(Array):
                 data, indices, indptr = self._read_across(rows, starts, stops, minor)
                 is_sorted = check_and_test_order(indptr, indices, minor.size)
             data = data.astype(self.dtype, copy=False)
-            return build_matrix(self._layout, shape, data, indices, indptr, is_sorted=is_sorted)
+            matrix = build_matrix(self._layout, shape, data, indices, indptr, is_sorted=is_sorted)
+            if self._repeats_warning and matrix.nnz < len(data):
+                warn(current_file(), self.name, self._repeats_warning)
+            return matrix
 
     @property
     def _width(self) -> int:
@@ -179,10 +191,8 @@ class CompressedMatrix(Array):
         self, rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, minor: Runs
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Stream the rows in blocks, and keep the entries of the wanted columns."""
-        ranks = np.full(self._width, -1, np.int32)
-        ranks[minor.key()] = np.arange(minor.size)
         indptr = _pointers_of(starts, stops)
-        find = _finder(int(indptr[-1]), ranks >= 0)
+        pick = _picker(int(indptr[-1]), minor, self._width)
         entry_bytes = self._data.dtype.itemsize + self._indices.dtype.itemsize
         step = max(1, block_bytes() // entry_bytes)
         edges = [0, *(np.flatnonzero(np.diff(indptr[:-1] // step)) + 1).tolist(), len(rows)]
@@ -195,9 +205,9 @@ class CompressedMatrix(Array):
             if self._check is not None:
                 self._check(rows[part], pointers, indices)
             check_indices(indices, self._width)
-            hits = find(indices)
+            hits, ranks = pick(indices)
             counts = np.diff(np.searchsorted(hits, pointers))
-            return self._read_hits(entries, hits), ranks[indices[hits]], counts
+            return self._read_hits(entries, hits), ranks, counts
 
         blocks = []
         with tracking(f"scanning {self.name}", len(edges) - 1, "block") as advance:
@@ -225,16 +235,49 @@ def _attempt(task: Callable[[], Any]) -> None:
         task()
 
 
-def _checked_shape(shape: Any) -> tuple[int, int]:
+def _checked_shape(shape: Any, scan_axis: int) -> tuple[int, int]:
+    """Nothing is sized by the other axis, which may be as long as a genome."""
     lengths = np.asarray(shape).ravel()
     is_whole = lengths.dtype.kind in "iuf" and np.array_equal(lengths, np.floor(lengths))
-    if len(lengths) != 2 or not is_whole or lengths.min() < 0 or lengths.max() >= MAX_AXIS_LENGTH:
+    is_pair = len(lengths) == 2 and is_whole and 0 <= lengths.min() <= lengths.max() < MAX_WIDTH
+    if not is_pair or lengths[scan_axis] >= MAX_AXIS_LENGTH:
         raise FormatError(f"{lengths[:8].tolist()} is not the shape of a matrix")
     return int(lengths[0]), int(lengths[1])
 
 
+def _as_integers(positions: Array, name: str, largest: int) -> Array:
+    """R, and Python code that went through NaN, store positions as floats."""
+    if positions.dtype.kind != "f":
+        return positions
+    dtype = np.dtype(np.int32 if largest < 1 << 31 else np.int64)
+    return positions.map(partial(whole_numbers, dtype=dtype, name=name), dtype)
+
+
 def _pointers_of(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(stops - starts)])
+
+
+def _picker(
+    entries: int, columns: Runs, width: int
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """A function that gives where indices are among `columns`, and their ranks there."""
+
+    def by_search(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        indices = indices.astype(np.int64, copy=False)
+        owners = np.searchsorted(columns.starts, indices, side="right") - 1
+        hits = np.flatnonzero((owners >= 0) & (indices < columns.stops[owners]))
+        return hits, indices[hits] + (columns.offsets - columns.starts)[owners[hits]]
+
+    def by_table(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hits = find(indices)
+        return hits, ranks[indices[hits]]
+
+    if width > NARROW:
+        return by_search
+    ranks = np.full(width, -1, np.int32)
+    ranks[columns.key()] = np.arange(columns.size)
+    find = _finder(entries, ranks >= 0)
+    return by_table
 
 
 def _finder(entries: int, wanted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

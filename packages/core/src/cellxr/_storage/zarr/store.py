@@ -8,21 +8,26 @@ from __future__ import annotations
 
 import json
 from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from cellxr._base.cache import Cache
-from cellxr._base.errors import CellxrError, FormatError
+from cellxr._base.errors import CellxrError, FormatError, RefusedError
 from cellxr._base.limits import MAX_METADATA_BYTES
 from cellxr._base.report import skipping, warn
 from cellxr._base.threads import concurrently
 from cellxr._source.file import File
 from cellxr._source.folder import Folder, is_contained
 from cellxr._source.internal import internal
+from cellxr._source.remote import RemoteFolder
 
 Document = dict[str, Any]
 CONSOLIDATE = "Run zarr.consolidate_metadata on the store."
+#: How many folders above a store are asked for its names, where it has no other source of them.
+OUTER_LEVELS = 2
 _NODE_FILES = {2: (".zarray", ".zgroup", ".zattrs"), 3: ("zarr.json",)}
 
 
@@ -45,11 +50,7 @@ class Store:
         #: Whether nodes have no files of their own, as when a copy kept only `.zmetadata`.
         self.has_only_copies = root.file is None
         self._trusts_copies = copies is not None and (folder.is_remote or self.has_only_copies)
-        self._copied_names: dict[str, set[str]] = defaultdict(set)
-        for key in self._copies:
-            parent, _, name = key.rpartition("/")[0].rpartition("/")
-            if name:
-                self._copied_names[parent].add(name)
+        self._copied_names = _names_by_group(self._copies)
         self._cache = Cache()
 
     @classmethod
@@ -114,10 +115,14 @@ class Store:
         return _node(self.version, documents, {})
 
     def _find_names(self, path: str) -> list[str]:
-        names = set(self._copied_names.get(path, ())) - {".", ".."}
+        names = set(self._copied_names.get(path, ()))
         listed: set[str] = set()
         if not self._trusts_copies:
-            if (listing := self.folder.list(path)) is None:
+            if (listing := self.folder.list(path)) is not None:
+                listed = set(listing.folders)
+            elif (outer := self._cache.get("outer names", self._outer_names)) is not None:
+                names |= outer.get(path, set())
+            else:
                 raise CellxrError(
                     "cannot be listed: the server gives no listings, and the store has no "
                     "consolidated metadata",
@@ -125,7 +130,6 @@ class Store:
                     element=path,
                     remedy=f"{CONSOLIDATE} Or download it, or open it by an s3:// URL.",
                 )
-            listed = set(listing.folders)
 
         def exists(name: str) -> bool:
             try:
@@ -141,6 +145,42 @@ class Store:
         waits = self.folder.is_remote and not self._trusts_copies
         found = concurrently(exists, candidates, enabled=waits)
         return [name for name, is_node in zip(candidates, found, strict=True) if is_node]
+
+    def _outer_names(self) -> dict[str, set[str]] | None:
+        """The names in each group, from the consolidated copy of a store that holds this one.
+
+        SpatialData consolidates only at its root, above its tables, and at first as `zmetadata`.
+        """
+        folder, prefix = self.folder, ""
+        own_key = "zarr.json" if self.version == 3 else ".zgroup"
+        for _ in range(OUTER_LEVELS + 1):
+            copies = _copies_in(folder, self.version)
+            if copies and (not prefix or prefix + own_key in copies):
+                keys = (key.removeprefix(prefix) for key in copies if key.startswith(prefix))
+                return _names_by_group(keys)
+            if not isinstance(folder, RemoteFolder):
+                break
+            prefix = f"{folder.name}/{prefix}"
+            folder = RemoteFolder(folder.service, folder.service.parent(folder.path))
+        return None
+
+
+def _copies_in(folder: Folder, version: int) -> dict[str, Document] | None:
+    """The consolidated documents, if the folder has any that can be read."""
+    with suppress(FormatError, RefusedError):
+        names = ("zarr.json",) if version == 3 else (".zmetadata", "zmetadata")
+        for file in _find_all(folder, "", names).values():
+            return (_inline_copies if version == 3 else _listed_copies)(read_document(file))
+    return None
+
+
+def _names_by_group(keys: Iterable[str]) -> dict[str, set[str]]:
+    names: dict[str, set[str]] = defaultdict(set)
+    for key in keys:
+        parent, _, name = key.rpartition("/")[0].rpartition("/")
+        if name not in ("", ".", ".."):
+            names[parent].add(name)
+    return names
 
 
 def read_document(file: File) -> Document:
