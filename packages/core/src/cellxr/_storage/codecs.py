@@ -5,11 +5,12 @@ A `FormatError` from here reads as a statement about a chunk, which the caller n
 
 from __future__ import annotations
 
-import math
 import struct
+from collections.abc import Iterator
 
 import deflate
 import numpy as np
+from isal import igzip_lib
 
 from cellxr._base.errors import FormatError
 from cellxr._source.file import Buffer
@@ -17,6 +18,9 @@ from cellxr._source.file import Buffer
 #: DEFLATE cannot expand its input more than this many times.
 _DEFLATE_RATIO = 1032
 _ZSTD_BLOCK_BYTES = 128 << 10
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+#: A frame whose magic number has these 28 upper bits holds no content.
+_ZSTD_SKIPPABLE = 0x184D2A5
 BLOSC_HEADER = struct.Struct("<BBBBiii")  # versions, flags, item, decoded, block and stored sizes
 
 
@@ -29,9 +33,24 @@ def inflate_zlib(data: Buffer, limit: int) -> Buffer:
 
 def inflate_gzip(data: Buffer, limit: int) -> Buffer:
     try:
-        return deflate.gzip_decompress(data, max(1, min(limit, len(data) * _DEFLATE_RATIO)))
-    except (deflate.DeflateError, ValueError):
+        # libdeflate is the faster, but stops after one member. A member ends with its size.
+        may_be_one = 0 < limit == int.from_bytes(data[-4:], "little") <= len(data) * _DEFLATE_RATIO
+        if may_be_one and len(decoded := deflate.gzip_decompress(data, limit)) == limit:
+            return decoded
+        return b"".join(_gzip_members(data, limit))
+    except (deflate.DeflateError, igzip_lib.IsalError, ValueError):
         raise damaged("gzip") from None
+
+
+def _gzip_members(data: Buffer, limit: int) -> Iterator[bytes]:
+    while True:
+        state = igzip_lib.IgzipDecompressor(flag=igzip_lib.DECOMP_GZIP)
+        member = state.decompress(data, min(limit, len(data) * _DEFLATE_RATIO) + 1)
+        if (limit := limit - len(member)) < 0 or not state.eof:
+            raise damaged("gzip")
+        yield member
+        if not (data := state.unused_data.lstrip(b"\0")):
+            return
 
 
 def unshuffle(data: Buffer, itemsize: int) -> Buffer:
@@ -72,7 +91,8 @@ def decode_into(codec: str, data: Buffer, target: memoryview) -> bool:
     from numcodecs import blosc, zstd
 
     try:
-        if codec == "zstd" and _zstd_header(data)[0] == len(target):
+        is_zstd = codec == "zstd" and bytes(data[:4]) == _ZSTD_MAGIC
+        if is_zstd and _zstd_header(data)[0] == len(target):
             zstd.decompress(data, target)
             return True
         if codec == "blosc" and len(data) >= BLOSC_HEADER.size:
@@ -86,18 +106,35 @@ def decode_into(codec: str, data: Buffer, target: memoryview) -> bool:
 
 
 def decode_zstd(data: Buffer, limit: int) -> Buffer:
+    view, parts = memoryview(data), []
+    while len(view):
+        if int.from_bytes(view[:4], "little") >> 4 == _ZSTD_SKIPPABLE:
+            end = 8 + int.from_bytes(view[4:8], "little")
+        else:
+            size, header_end = _zstd_header(view)
+            bound, end = _zstd_blocks(view, header_end)
+            parts.append(_decode_zstd_frame(view[:end], size, bound, limit))
+            limit -= len(parts[-1])
+        if end > len(view):
+            raise damaged("zstd")
+        view = view[end:]
+    if not parts:
+        raise damaged("zstd")
+    return parts[0] if len(parts) == 1 else b"".join(parts)
+
+
+def _decode_zstd_frame(frame: Buffer, size: int | None, bound: int, limit: int) -> Buffer:
     from numcodecs import zstd
 
-    size, header_end = _zstd_header(data)
     if size is not None and size > limit:
         raise damaged("zstd")
     try:
         if size is not None:
-            return zstd.decompress(data, np.empty(size, np.uint8)).data if size else b""
+            return zstd.decompress(frame, np.empty(size, np.uint8)).data if size else b""
         # A streamed frame declares no size. A buffer of ours bounds it, but must be filled exactly.
-        if _zstd_bound(data, header_end) > limit + _ZSTD_BLOCK_BYTES:
-            return zstd.decompress(data, np.empty(limit, np.uint8)).data
-        if len(decoded := zstd.decompress(data)) <= limit:
+        if bound > limit + _ZSTD_BLOCK_BYTES:
+            return zstd.decompress(frame, np.empty(limit, np.uint8)).data
+        if len(decoded := zstd.decompress(frame)) <= limit:
             return decoded
     except (RuntimeError, ValueError):
         pass
@@ -106,7 +143,7 @@ def decode_zstd(data: Buffer, limit: int) -> Buffer:
 
 def _zstd_header(data: Buffer) -> tuple[int | None, int]:
     """The decoded size that a frame's header declares, if it does, and where the header ends."""
-    if len(data) < 6 or bytes(data[:4]) != b"\x28\xb5\x2f\xfd":
+    if len(data) < 6 or bytes(data[:4]) != _ZSTD_MAGIC:
         raise damaged("zstd")
     single_segment = data[4] >> 5 & 1
     width = (single_segment, 2, 4, 8)[data[4] >> 6]
@@ -115,8 +152,8 @@ def _zstd_header(data: Buffer) -> tuple[int | None, int]:
     return (size + (256 if width == 2 else 0) if width else None), start + width
 
 
-def _zstd_bound(data: Buffer, position: int) -> float:
-    """The most that the blocks from `position` on decode to; infinite unless they end the data."""
+def _zstd_blocks(data: Buffer, position: int) -> tuple[int, int]:
+    """The most that the blocks from `position` on decode to, and where their frame ends."""
     bound = 0
     while position < len(data):
         header = int.from_bytes(data[position : position + 3], "little")
@@ -124,8 +161,8 @@ def _zstd_bound(data: Buffer, position: int) -> float:
         bound += _ZSTD_BLOCK_BYTES if kind == 2 else size  # 0 is raw, 1 repeats a byte
         position += 3 + (1 if kind == 1 else size)
         if is_last:
-            return bound if position + (data[4] & 4) == len(data) else math.inf  # a checksum
-    return math.inf
+            return bound, position + (data[4] & 4)  # a checksum may follow
+    raise damaged("zstd")
 
 
 def damaged(codec: str) -> FormatError:
