@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import xarray as xr
-from cellxr._source import service
+from cellxr._source import pace
 from cellxr._source.remote import PAGE_BYTES
 from support import anndata_samples
 from support.samples import SAMPLES
@@ -97,7 +97,7 @@ def test_a_worker_does_not_read_ahead(atlas, http_server):
 
 @pytest.mark.parametrize("fault", ["short", 503])
 def test_a_failed_guess_costs_no_value(atlas, http_server, monkeypatch, fault):
-    monkeypatch.setattr(service, "FIRST_BACKOFF_SECONDS", 0.001)
+    monkeypatch.setattr(pace, "FIRST_BACKOFF_SECONDS", 0.001)
     url, opened = http_server.put(atlas[0]), 0
     for number in range(12):
         http_server.heal()

@@ -177,7 +177,9 @@ class FileServer:
         return f"{url}?{SIGNATURE}"
 
     def heal(self):
-        """Remove all faults and release stalled requests."""
+        """Remove all faults, release stalled requests, and let cellxr forget any rate limit."""
+        if pace := sys.modules.get("cellxr._source.pace"):
+            pace.forget_paces()
         with self._lock:
             self._faults = []
             self._healed.set()

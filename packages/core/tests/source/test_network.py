@@ -1,6 +1,5 @@
 """Reading through a server that fails in every way we know of."""
 
-import asyncio
 import logging
 import multiprocessing
 import os
@@ -14,7 +13,7 @@ from functools import partial
 import cellxr
 import numpy as np
 import pytest
-from cellxr._source import service
+from cellxr._source import pace
 from support.servers import SIGNATURE
 from support.toy import random_counts, toy_bytes
 
@@ -24,7 +23,7 @@ ROWS = [5, 700, 1400, 1999]
 
 @pytest.fixture(autouse=True)
 def _quick_retries(toy, monkeypatch):
-    monkeypatch.setattr(service, "FIRST_BACKOFF_SECONDS", 0.001)
+    monkeypatch.setattr(pace, "FIRST_BACKOFF_SECONDS", 0.001)
 
 
 @pytest.fixture
@@ -88,16 +87,11 @@ def test_retries_are_bounded(open_, http_server, fault):
     np.testing.assert_array_equal(rows_of(ds), MATRIX[ROWS])
 
 
-@pytest.mark.parametrize(("timeout", "wait"), [(20, 7), (5, 5)])
-def test_a_busy_server_gets_the_wait_that_it_asks_for(
-    open_, http_server, monkeypatch, timeout, wait
-):
-    pauses, sleep = [], asyncio.sleep
-    monkeypatch.setattr(asyncio, "sleep", lambda seconds: pauses.append(seconds) or sleep(0))
+def test_a_wait_past_the_cap_is_refused_at_once(open_, http_server):
     http_server.fail("busy", times=1)
-    with cellxr.set_options(timeout=timeout):
-        np.testing.assert_array_equal(rows_of(open_()), MATRIX[ROWS])
-    assert wait <= max(pauses) <= 1.5 * wait
+    with cellxr.set_options(max_wait=5), pytest.raises(OSError, match=r"a.toy.* 7 s .*max_wait"):
+        open_()
+    assert http_server.requests == 1
 
 
 def test_a_bucket_in_another_region_is_found_once(url, http_server):

@@ -3,6 +3,7 @@
 import bz2
 import gc
 import gzip
+import importlib
 import io
 import lzma
 import pickle
@@ -162,10 +163,15 @@ def test_chained_urls(tmp_path, s3):
 
 
 @pytest.mark.parametrize(("url", "package"), [("gs://b/k", "gcsfs"), ("az://b/k", "adlfs")])
-def test_the_missing_package_is_named(url, package, monkeypatch):
+def test_the_missing_package_is_named(url, package, monkeypatch, http_server):
+    monkeypatch.delitem(
+        importlib.import_module("fsspec.registry")._registry, url[:2], raising=False
+    )
     monkeypatch.setitem(sys.modules, package, None)
+    loopback = {"anon": True, "endpoint_url": http_server.endpoint}
+    loopback["connection_string"] = f"BlobEndpoint={http_server.endpoint}/account"
     with pytest.raises(cellxr.CellxrError, match=f"pip install {package}"):
-        cellxr.open_dataset(url)
+        cellxr.open_dataset(url, storage_options=loopback)
 
 
 @pytest.mark.parametrize("kind", PACKED)

@@ -65,6 +65,12 @@ class Cache:
             while self._capacity is not None and len(self._values) > self._capacity:
                 self._values.popitem(last=False)
 
+    def discard(self, key: Hashable, value: object) -> None:
+        """Forget `value`, unless another has already taken its place."""
+        with self._lock:
+            if self._values.get(key) is value:
+                del self._values[key]
+
     def clear(self) -> None:
         with self._lock:
             self._values.clear()

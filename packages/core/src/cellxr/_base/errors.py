@@ -81,6 +81,10 @@ class RefusedError(SourceError, PermissionError):
     _default_remedy = "Check your permissions and credentials."
 
 
+class CredentialsError(RefusedError):
+    """The credentials are missing, wrong or expired, which says nothing about the file."""
+
+
 class ChangedError(SourceError):
     _default_remedy = "Open it again to read the new version."
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,6 +12,8 @@ from cellxr._base.errors import printable
 from cellxr._base.settings import settings
 
 DELAY_SECONDS = 1.0
+#: Where no bar is shown, a longer wait than this is logged, as it would look like a hang.
+LONG_WAIT_SECONDS = 10.0
 #: The bar that is showing, and whether the reads below it add their bytes to it.
 _outer: ContextVar[tuple[Any, bool] | None] = ContextVar("outer_bar", default=None)
 
@@ -41,3 +44,24 @@ def tracking(
                 yield bar.update
             finally:
                 _outer.reset(token)
+
+
+@contextmanager
+def noting_wait(reason: str, seconds: float) -> Iterator[None]:
+    """Say in the progress bar why nothing moves during the block."""
+    note = printable(f"{reason}: waiting {seconds:.0f} s")
+    if not settings.progress or seconds < DELAY_SECONDS:
+        if seconds > LONG_WAIT_SECONDS:
+            logging.getLogger("cellxr").warning(note)
+        yield
+        return
+    with tracking("opening", None):
+        outer = _outer.get()
+        assert outer is not None
+        bar = outer[0]
+        bar.delay = 0
+        bar.set_postfix_str(note)
+        try:
+            yield
+        finally:
+            bar.set_postfix_str("")

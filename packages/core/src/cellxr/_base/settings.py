@@ -27,13 +27,14 @@ class Settings:
     threads: int = field(default_factory=_usable_cores)
     retries: int = 4
     timeout: float = 20.0
+    max_wait: float = 600.0
     progress: bool = False
     max_expansion: int = 250
     external_files: bool = False
 
 
 settings = Settings()
-_MAY_BE_ZERO = {"merge_gap", "retries"}
+_MAY_BE_ZERO = {"merge_gap", "retries", "max_wait"}
 _SIZES = {"merge_gap", "memory_budget"}
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.I)
 _KINDS: dict[str, tuple[type, ...]] = {"int": (int,), "float": (int, float), "bool": (bool,)}
@@ -46,12 +47,13 @@ class set_options:
     A size is a number of bytes, or text with a unit, such as ``"1GiB"`` or ``"500 MB"``.
 
     Args:
-        concurrency: Requests in flight to one service (64).
+        concurrency: Requests in flight to one host (64).
         merge_gap: The most unwanted bytes fetched to save one request (256 KiB).
         memory_budget: Bytes in flight, and in the blocks of a streamed read (128 MiB).
         threads: Threads that decode (one per core, at most 16).
         retries: Further tries after a request fails in a way that may pass (4).
         timeout: Seconds of silence after which a request has failed (20).
+        max_wait: Seconds that one read may spend waiting out a host's rate limit (600).
         progress: Whether long reads show a progress bar (False).
         max_expansion: How many times its size a file may unpack to, or take as labels (250).
         external_files: Whether a local HDF5 file may read the files that it links to (False).

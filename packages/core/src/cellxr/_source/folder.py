@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple, TypeVar
 
 from cellxr._base.cache import Cache
-from cellxr._base.errors import FormatError, NotFoundError, RefusedError
+from cellxr._base.errors import CredentialsError, FormatError, NotFoundError, RefusedError
 from cellxr._base.threads import concurrently
 from cellxr._source.file import BaseFile, File
 from cellxr._source.internal import internal
@@ -116,8 +116,8 @@ class BaseFolder(Folder):
             file.check_exists(is_small=is_small)
         except NotFoundError:
             return None
-        except RefusedError:
-            if not self._may_hide_absence(path):
+        except RefusedError as error:
+            if isinstance(error, CredentialsError) or not self._may_hide_absence(path):
                 raise
             return None
         if len(self.pinned_files) < MAX_PINNED_FILES:

@@ -1,11 +1,9 @@
-"""Any other fsspec file system: gs://, az://, memory://, caches, a user's own."""
+"""Any other fsspec file system: memory://, caches, a user's own."""
 
 from __future__ import annotations
 
 import asyncio
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import nullcontext
 from datetime import datetime
 from typing import Any
@@ -15,33 +13,37 @@ from fsspec import AbstractFileSystem
 from cellxr._base.errors import NotFoundError, RefusedError, SourceError
 from cellxr._base.settings import settings
 from cellxr._source.folder import Listing
-from cellxr._source.service import (
-    Reply,
-    Service,
-    TransientError,
-    Version,
-    describe,
-    error_for_status,
-    listing_of,
-)
+from cellxr._source.reply import Reply, TransientError, Version, describe, error_for_status
+from cellxr._source.service import Service, in_thread, listing_of
 
 #: These share one connection or file position between all reads.
 _NOT_THREAD_SAFE = {"ftp", "sftp", "ssh", "tar", "libarchive", "blockcache", "cached"}
 #: fsspec reports no progress, so the timeout grows with a request's size, at this rate.
 _SLOWEST_BYTES_PER_SECOND = 16 << 10
+_TAG_KEYS = ("generation", "xet_hash", "blob_id", "ETag", "etag", "md5Hash")
+_TIME_KEYS = ("mtime", "LastModified", "last_modified", "modified", "modify", "created")
+_REMEDY = "Check your credentials and storage_options."
 _one_at_a_time = threading.Lock()
 
 
 class GenericService(Service):
     replies_carry_version = False
 
-    def __init__(self, fs: Any, options: dict[str, Any] | None = None) -> None:
-        protocol = fs.protocol if isinstance(fs.protocol, str) else fs.protocol[0]
-        super().__init__(protocol, {**getattr(fs, "storage_options", {}), **(options or {})})
-        self._fs = fs
+    def __init__(self, fs: Any, storage: Service | None = None) -> None:
+        """`storage` reads what `fs` wraps, and has the last word on whether a file is absent."""
+        protocol = _protocol(fs)
+        super().__init__(protocol, getattr(fs, "storage_options", {}), protocol)
+        self._fs, self._storage = fs, storage
+        self._is_thread_safe = all(_protocol(layer) not in _NOT_THREAD_SAFE for layer in layers(fs))
 
-    def _connect(self) -> Any:
+    @property
+    def client(self) -> Any:
         return self._fs
+
+    @property
+    def connections(self) -> int:
+        """Requests queue for a connection before their timeout starts."""
+        return settings.concurrency if self._is_thread_safe else 1
 
     async def get(self, fs: Any, path: str, start: int, stop: int | None) -> Reply:
         assert stop is not None, "the size is asked for first, so no range counts from the end"
@@ -55,14 +57,19 @@ class GenericService(Service):
         return Reply(data, start, None)
 
     async def version(self, fs: Any, path: str) -> Version:
-        fs.invalidate_cache(path)
-        info = await self._call(fs, "info", path)
+        _forget_listings(fs)
+        try:
+            info = await self._call(fs, "info", path)
+        except NotFoundError:
+            if (storage := self._storage) is None:
+                raise
+            await storage.get(await in_thread(lambda: storage.client), path, 0, 1)
+            raise TransientError("the file exists, but was not listed") from None
         if info.get("type") == "directory":
             raise NotFoundError("is a folder")
         if info.get("size") is None:
             raise SourceError("its size is unknown", remedy="Download it first.")
-        tag = _first(info, "ETag", "etag", "generation", "md5Hash")
-        time = _first(info, "mtime", "LastModified", "last_modified", "modified", "created")
+        tag, time = _first(info, *_TAG_KEYS), _first(info, *_TIME_KEYS)
         if isinstance(time, datetime):
             time = time.timestamp()
         if not isinstance(time, int | float):
@@ -70,7 +77,7 @@ class GenericService(Service):
         return Version(int(info["size"]), tag and str(tag), time)
 
     async def list(self, fs: Any, path: str) -> Listing | None:
-        fs.invalidate_cache(path)
+        _forget_listings(fs)
         try:
             return listing_of(await self._call(fs, "ls", path, 60, detail=True), path)
         except NotFoundError:
@@ -82,44 +89,45 @@ class GenericService(Service):
         self, fs: Any, method: str, path: str, extra_seconds: float = 0, **options: Any
     ) -> Any:
         def blocking() -> Any:
-            with _one_at_a_time if self.protocol in _NOT_THREAD_SAFE else nullcontext():
+            with nullcontext() if self._is_thread_safe else _one_at_a_time:
                 return getattr(fs, method)(path, **options)
 
         try:
             async with asyncio.timeout(settings.timeout + extra_seconds):
-                return await asyncio.wrap_future(_in_new_thread(blocking))
+                return await in_thread(blocking)
         except Exception as error:
-            raise _translate_error(error) from None
+            raise translate_error(error) from None
 
 
-def _in_new_thread(function: Callable[[], Any]) -> Future[Any]:
-    """A daemon thread, so that a stalled call cannot keep the process alive."""
-    future: Future[Any] = Future()
+def layers(fs: Any) -> list[Any]:
+    """A file system and those that it wraps, as a cache does, from the outermost in."""
+    inner = getattr(fs, "fs", None)
+    return [fs] if inner is None else [fs, *layers(inner)]
 
-    def run() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(function())
-            except Exception as error:
-                future.set_exception(error)
 
-    threading.Thread(target=run, name="cellxr-io", daemon=True).start()
-    return future
+def _protocol(fs: Any) -> str:
+    return fs.protocol if isinstance(fs.protocol, str) else fs.protocol[0]
+
+
+def _forget_listings(fs: Any) -> None:
+    """All of them: many file systems answer for a file from the listing of a folder above it."""
+    for layer in layers(fs):
+        layer.invalidate_cache()
 
 
 def _first(info: dict[str, Any], *keys: str) -> Any:
     return next((info[key] for key in keys if info.get(key) is not None), None)
 
 
-def _translate_error(error: Exception) -> Exception:
-    remedy = "Check your credentials and storage_options."
+def translate_error(error: Exception, remedy: str = _REMEDY) -> Exception:
     if isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError):
         return NotFoundError("no such file")
-    if isinstance(error, PermissionError):
+    if isinstance(error, PermissionError) or str(error).startswith("Forbidden"):  # as gcsfs has it
         return RefusedError(f"access was refused ({error})", remedy=remedy)
-    for attribute in ("status", "status_code", "code"):
-        if isinstance(status := getattr(error, attribute, None), int) and 400 <= status < 600:
-            return error_for_status(status, "", remedy)
+    for holder in (error, getattr(error, "response", None)):
+        for attribute in ("status", "status_code", "code"):
+            if isinstance(status := getattr(holder, attribute, None), int) and 400 <= status < 600:
+                return error_for_status(status, "", remedy, getattr(holder, "headers", None))
     if isinstance(error, TypeError | ValueError | NotImplementedError | ImportError):
         return SourceError(f"cannot be requested ({describe(error)})", remedy=remedy)
     return TransientError(describe(error))

@@ -10,9 +10,11 @@ import io
 import mmap
 import os
 import stat
+import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -26,13 +28,46 @@ from cellxr._source.folder import BaseFolder, Listing
 #: Each read opens the file, which a network file system makes slow. So structure is read by pages.
 PAGE_BYTES = 16 << 10
 CACHED_PAGES = 128
+#: In a folder with more files than this and a wrong clock, new files are not told from old.
+MAX_DATED_FILES = 100_000
+
+
+class _OpeningTime:
+    """When a folder was opened, to tell the files that were written afterwards."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._value = folder, time.time_ns()
+        #: The later times that files had all along, if the clock that dates them runs ahead.
+        self._early_stamps: set[int] | None = None
+
+    def is_before(self, stamp: int) -> bool:
+        """Whether a file with this time of modification was written after the opening."""
+        if stamp <= self._value:
+            return False
+        if stamp <= time.time_ns():
+            return stamp not in (self._early_stamps or ())
+        # A time in the future says that a clock is off, as a file server's may be. Ours will pass
+        # the times of the other files soon, so they are noted now.
+        if self._early_stamps is None:
+            stamps = list(islice(_stamps_below(self._folder), MAX_DATED_FILES))
+            self._early_stamps = {found for found in stamps if found > self._value}
+            if len(stamps) == MAX_DATED_FILES:
+                self._value = sys.maxsize
+        return False
+
+
+def _stamps_below(folder: Path) -> Iterator[int]:
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(OSError):
+                yield Path(parent, name).stat().st_mtime_ns
 
 
 class LocalFile(BaseFile):
-    def __init__(self, path: str | os.PathLike[str], *, older_than: int | None = None) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, opened: _OpeningTime | None = None) -> None:
         self.path = os.fspath(path)
         super().__init__(self.path, os.path.basename(self.path))  # noqa: PTH119
-        self._older_than = older_than
+        self._opening = opened
         self._version: tuple[int, int] | None = None
 
     @property
@@ -51,8 +86,7 @@ class LocalFile(BaseFile):
             raise NotFoundError("is not a regular file", file=self.label)
         version = (status.st_size, status.st_mtime_ns)
         if self._version is None:
-            # A time in the future says that a clock is off, not that the file is new.
-            if self._older_than and self._older_than < status.st_mtime_ns <= time.time_ns():
+            if self._opening and self._opening.is_before(status.st_mtime_ns):
                 raise ChangedError("was written after the dataset was opened", file=self.label)
             self._version = version
         elif version != self._version:
@@ -123,10 +157,10 @@ class LocalFolder(BaseFolder):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         super().__init__(str(self.path), self.path.name)
-        self._opened_at = time.time_ns()
+        self._opening = _OpeningTime(self.path)
 
     def _file(self, path: str) -> BaseFile:
-        return LocalFile(os.path.join(self.label, path), older_than=self._opened_at)  # noqa: PTH118
+        return LocalFile(os.path.join(self.label, path), opened=self._opening)  # noqa: PTH118
 
     def _list(self, path: str) -> Listing:
         try:

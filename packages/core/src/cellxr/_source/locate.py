@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from cellxr._base.threads import concurrently, nothing_remote
 from cellxr._source.internal import internal
+from cellxr._source.pace import one_read
 from cellxr._source.remote import RemoteFile
 from cellxr._source.resolve import Resolved, resolve
 from cellxr._source.source import Source, unpack
@@ -22,6 +23,10 @@ class Location(Resolved):
 
     def while_unchanged(self, read: Callable[[], T]) -> T:
         """Run `read`, and raise if the source is no longer the one that was opened."""
+        with one_read():
+            return self._checked(read)
+
+    def _checked(self, read: Callable[[], T]) -> T:
         place = internal(self.place)
         if isinstance(place, RemoteFile):
             reply_count = place.reply_count

@@ -2,33 +2,58 @@
 
 from __future__ import annotations
 
+import asyncio
+import math
 import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from cellxr._base.cache import Cache
-from cellxr._base.errors import ChangedError, NotFoundError, RefusedError
+from cellxr._base.errors import ChangedError, CredentialsError, NotFoundError, RefusedError
 from cellxr._base.report import warn
 from cellxr._base.threads import result
 from cellxr._source.fetch import reading_structure
-from cellxr._source.file import BaseFile, Buffer
+from cellxr._source.file import BaseFile, Buffer, BufferFile
 from cellxr._source.folder import BaseFolder, Listing
+from cellxr._source.merging import RangeQueue
 from cellxr._source.read_ahead import ReadAhead
-from cellxr._source.service import Reply, Service, Version
+from cellxr._source.reply import Reply, Version
+from cellxr._source.service import Service, in_thread
+from cellxr._source.spool import Spool
 
+T = TypeVar("T")
 #: Small reads fetch a whole page: it costs little more, and the next read is often nearby.
 PAGE_BYTES = 32 << 10
 CACHED_PAGES = 512
 LARGEST_CACHED_READ = 4 * PAGE_BYTES
 SMALL_FILE_BYTES = 32 * PAGE_BYTES
 _WARN_ABOVE_BYTES = 32 << 20
+_WHOLE = 1 << 62
+#: Requests for one range, to reach again the mirror whose version was opened.
+MIRROR_TRIES = 24
+_MIRROR_REMEDY = (
+    "Open it again to read the new version. If it is unchanged, the host's mirrors disagree: "
+    'put "simplecache::" before the URL to download it once.'
+)
 
 
 class OpeningTime:
-    """When a folder was first read, by the server's clock."""
+    """When a folder was first read: by the server's clock if it tells the time, else by ours."""
 
-    value: float | None = None
+    def __init__(self) -> None:
+        self._value: float | None = None
+
+    def is_before(self, modified: float | None, server_time: float | None) -> bool:
+        """Whether a file that was just seen was written after the folder was opened."""
+        now = server_time or time.time()
+        if self._value is None:
+            # A file from the future shows that the clock which dates the files is not this one.
+            self._value = math.inf if modified and modified > now + 1 else now
+        # Times come in whole seconds, and some servers give "now" for every file.
+        return modified is not None and self._value + 1 < modified < now
 
 
 class RemoteFile(BaseFile):
@@ -45,6 +70,11 @@ class RemoteFile(BaseFile):
         #: A worker's copy is opened for one element, so most of the structure is of no use to it.
         self._is_unpickled = False
         self.reply_count = 0
+        #: The name under which the server offers the file, if it gives one.
+        self.offered_name: str | None = None
+        self._has_mirrors = False
+        #: What only the event loop uses, and no other process may inherit.
+        self._loop_state = Cache()
 
     @property
     def size(self) -> int:
@@ -118,7 +148,7 @@ class RemoteFile(BaseFile):
             return _ready(b"")
         if self._ignores_ranges:
             # The server sends the whole object for any range, so download it only once.
-            whole = self._download.get("whole", lambda: result(self._send(0, 1 << 62)))
+            whole = self._download.get("whole", lambda: result(self._send(0, _WHOLE)))
             return _ready(whole[start:stop])
         is_fresh, self._is_fresh = self._is_fresh, False
         if (is_fresh or reading_structure.get()) and stop - start <= SMALL_FILE_BYTES:
@@ -128,59 +158,112 @@ class RemoteFile(BaseFile):
         prefetched = self._from_read_ahead(start, stop)
         return self._send(start, stop) if prefetched is None else _ready(prefetched)
 
-    def _send(self, start: int, stop: int | None) -> Future[Buffer]:
-        return self.service.start(self._get(self.service.fs, start, stop))
+    def _send(self, start: int, stop: int | None, *, must_ask: bool = False) -> Future[Buffer]:
+        return self.service.start(self._get(self.service.client, start, stop, must_ask))
 
-    async def _get(self, fs: Any, start: int, stop: int | None) -> Buffer:
+    async def _get(self, client: Any, start: int, stop: int | None, must_ask: bool) -> Buffer:
         service = self.service
         if not service.replies_carry_version:
             if self._version is None:
-                await self._refresh(fs)
+                await self._refresh(client)
             assert stop is not None
             if (stop := min(stop, self.size)) <= start:
                 return b""
         try:
-            reply = await self._with_retries(fs, partial(service.get, fs, self.path, start, stop))
+            with self._noticing_removal():
+                reply = await self._reply(client, start, stop, must_ask)
         except OSError:
             if not service.replies_carry_version:
-                await self._refresh(fs)  # raises if the cause is that the object was replaced
+                await self._refresh(client)  # raises if the cause is that the object was replaced
             raise
-        self.reply_count += 1
+        self.reply_count += not reply.is_kept
+        self.offered_name = reply.name
         if reply.version is not None:
             self._pin(reply.version, reply.now)
         if stop is None:
             start, stop = max(0, self.size + start), self.size
-        if len(reply.data) == self.size > stop - start:
-            self._keep_whole(reply)
         return memoryview(reply.data)[max(0, start - reply.start) : max(0, stop - reply.start)]
 
-    def _keep_whole(self, reply: Reply) -> None:
-        self._download.put("whole", memoryview(reply.data))
-        self._ignores_ranges = True
+    async def _reply(self, client: Any, start: int, stop: int | None, must_ask: bool) -> Reply:
+        service, path = self.service, self.path
+        if stop is None:
+            attempt = partial(self._attempt, start=start, stop=None)
+            reply = await service.with_retries(client, path, attempt)
+        else:
+            queue = self._on_loop("queue", lambda: RangeQueue(service, path, self._attempt))
+            reply = await queue.get(client, start, stop, must_ask=must_ask)
+        if not self._may_be_from_mirror(reply):
+            return reply
+        # Equal bytes cannot be proven short of two downloads, so only the version that was opened
+        # is taken. Until that has worked once, one range tries at a time: the file may be new.
+        async with nullcontext() if self._has_mirrors else self._on_loop("search", asyncio.Lock):
+            assert self._version is not None
+            again = partial(
+                service.get_from_mirror, path=path, start=start, stop=stop, version=self._version
+            )
+            for _ in range(MIRROR_TRIES):
+                other = await service.with_retries(client, path, again)
+                if other and other.version and not other.version.differs_from(self._version):
+                    self._has_mirrors = True
+                    return other
+        raise ChangedError(
+            "has changed since it was opened", file=self.label, remedy=_MIRROR_REMEDY
+        )
 
-    async def _with_retries(self, fs: Any, attempt: Any) -> Any:
+    def _on_loop(self, name: str, make: Callable[[], T]) -> T:
+        return self._loop_state.get((name, asyncio.get_running_loop()), make)
+
+    def _may_be_from_mirror(self, reply: Reply) -> bool:
+        pinned, found = self._version, reply.version
+        if pinned is None or found is None or not self.service.may_have_mirrors:
+            return False
+        is_proven = pinned.size != found.size or None not in (pinned.checksum, found.checksum)
+        return not is_proven and found.differs_from(pinned)
+
+    async def _attempt(self, client: Any, start: int, stop: int | None) -> Reply:
+        reply = await self.service.get(client, self.path, start, stop)
+        if reply.version is None:
+            return reply
+        if start > 0 and not len(reply.data) and (self._version is None or self._ignores_ranges):
+            # The range may lie past the end only of the encoded bytes, which no refusal says.
+            first = await self.service.get(client, self.path, 0, 1)
+            reply = first if first.is_gzipped else reply
+        assert reply.version is not None
+        # The bytes of a .gz file are wanted as they are, whatever the server calls their encoding.
+        is_encoded = reply.is_gzipped and not self.name.endswith((".gz", ".tgz"))
+        if is_encoded:
+            if len(reply.data) != reply.version.size:
+                reply = await self.service.get(client, self.path, 0, _WHOLE)
+            reply = await in_thread(_decoded, reply, self.label)
+        assert reply.version is not None
+        asked = -start if stop is None else stop - start
+        if len(reply.data) == reply.version.size and (is_encoded or len(reply.data) > asked):
+            self._pin(reply.version, reply.now)
+            self._download.put("whole", memoryview(reply.data))
+            self._ignores_ranges = True
+        return reply
+
+    @contextmanager
+    def _noticing_removal(self) -> Iterator[None]:
         try:
-            return await self.service.with_retries(fs, self.path, attempt)
+            yield
         except NotFoundError:
             if self._version is None:
                 raise
             raise ChangedError("was removed after it was opened", file=self.label) from None
 
-    async def _refresh(self, fs: Any) -> None:
-        version = await self._with_retries(fs, partial(self.service.version, fs, self.path))
-        self._pin(version, None if self.service.replies_carry_version else time.time())
+    async def _refresh(self, client: Any) -> None:
+        attempt = partial(self.service.version, path=self.path)
+        with self._noticing_removal():
+            self._pin(await self.service.with_retries(client, self.path, attempt), None)
 
-    def _pin(self, version: Version, now: float | None) -> None:
+    def _pin(self, version: Version, server_time: float | None) -> None:
         if self._version is not None:
             if version.differs_from(self._version):
                 raise ChangedError("has changed since it was opened", file=self.label)
             return
-        if self._opened is not None and now is not None:
-            if self._opened.value is None:
-                self._opened.value = now
-            # Times come in whole seconds, and some servers give "now" for every file.
-            elif version.modified and self._opened.value + 1 < version.modified < now:
-                raise ChangedError("was written after the dataset was opened", file=self.label)
+        if self._opened is not None and self._opened.is_before(version.modified, server_time):
+            raise ChangedError("was written after the dataset was opened", file=self.label)
         self._version = version
 
     @property
@@ -188,8 +271,12 @@ class RemoteFile(BaseFile):
         return self._version is not None and not self.service.replies_carry_version
 
     def check_unchanged(self) -> None:
-        if not self._ignores_ranges:
-            result(self.service.start(self._refresh(self.service.fs)))
+        if self._ignores_ranges:
+            return
+        if self.service.replies_carry_version:
+            result(self._send(0, 1, must_ask=True))
+        else:
+            result(self.service.start(self._refresh(self.service.client)))
 
     def release(self) -> None:
         super().release()
@@ -200,6 +287,16 @@ class RemoteFile(BaseFile):
         if self._ignores_ranges and self.size > _WARN_ABOVE_BYTES:
             message = f"the server ignores ranges, so all {self.size / 1e6:,.0f} MB were downloaded"
             warn(self.label, "", message)
+
+
+def _decoded(reply: Reply, label: str) -> Reply:
+    """The content of a whole object that was sent with "Content-Encoding: gzip"."""
+    assert reply.version is not None
+    with Spool() as spool:
+        for piece in BufferFile(reply.data, label).decompressed().stream():
+            spool.write(piece)
+        data = spool.finish()
+    return reply._replace(data=data, version=reply.version._replace(size=len(data)))
 
 
 def _ready(data: Buffer) -> Future[Buffer]:
@@ -217,11 +314,13 @@ class RemoteFolder(BaseFolder):
         return RemoteFile(self.service, self.service.child(self.path, path), self._opened)
 
     def _list(self, path: str) -> Listing | None:
-        service, fs = self.service, self.service.fs
+        service = self.service
         full = service.child(self.path, path) if path else self.path
         try:
-            listing = service.with_retries(fs, full, partial(service.list, fs, full))
+            listing = service.with_retries(service.client, full, partial(service.list, path=full))
             return result(service.start(listing))
+        except CredentialsError:
+            raise
         except RefusedError:
             return None
 

@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import fsspec
 
-from cellxr._base.errors import RefusedError, SourceError
+from cellxr._base.errors import CredentialsError, SourceError
 from cellxr._base.settings import settings
 from cellxr._source.folder import Listing
-from cellxr._source.service import (
+from cellxr._source.reply import (
     Reply,
-    Service,
     TransientError,
     describe,
     error_for_status,
     http_reply,
-    listing_of,
+    http_version,
     range_header,
 )
+from cellxr._source.service import Service, listing_of
 
+_BAD_KEYS = {
+    "ExpiredToken",
+    "InvalidAccessKeyId",
+    "InvalidToken",
+    "SignatureDoesNotMatch",
+    "TokenRefreshRequired",
+}
 _REFUSAL_REMEDY = (
     'For a public bucket pass storage_options={"anon": True} (--anon on the command line); '
     "otherwise check your credentials."
@@ -27,22 +39,41 @@ _REFUSAL_REMEDY = (
 
 
 class S3Service(Service):
+    def __init__(self, options: Mapping[str, Any], path: str) -> None:
+        endpoint = options.get("endpoint_url") or os.environ.get("AWS_ENDPOINT_URL")
+        endpoint = (options.get("client_kwargs") or {}).get("endpoint_url") or endpoint
+        # At Amazon each bucket is a host of its own.
+        host = urlsplit(endpoint).netloc.rpartition("@")[2] if endpoint else path.partition("/")[0]
+        super().__init__("s3", options, host)
+        with suppress(OSError, RuntimeError):
+            keys = os.environ.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials")
+            self._client_token += str(Path(keys).expanduser().stat().st_mtime_ns)
+
+    def is_folder(self, path: str) -> bool:
+        return "/" not in path or path.partition("?")[0].endswith("/")
+
     def _connect(self) -> Any:
         from botocore.config import Config
+
+        from cellxr._source.http import user_agent
 
         # Some servers send the whole object's checksum with a range, which then never matches.
         checks = "response_checksum_validation"
         options = {**fsspec.config.conf.get("s3", {}), **self.options}
         options["config_kwargs"] = {
             "max_pool_connections": settings.concurrency,
+            "user_agent_extra": user_agent(),
             "connect_timeout": settings.timeout,
             "read_timeout": settings.timeout,
             "retries": {"total_max_attempts": 1},  # else three layers of retries would multiply
             **({checks: "when_required"} if checks in Config.OPTION_DEFAULTS else {}),
             **(options.get("config_kwargs") or {}),
         }
-        fs = fsspec.filesystem("s3", **{**options, "use_listings_cache": False})
+        # fsspec's cached instance would hold on to the keys that it first found.
+        options |= {"use_listings_cache": False, "skip_instance_cache": True, "asynchronous": False}
+        fs = fsspec.filesystem("s3", **options)
         fs.retries = 1
+        fs.connect()  # now, or several threads would each make a client
         return fs
 
     async def get(self, fs: Any, path: str, start: int, stop: int | None) -> Reply:
@@ -63,7 +94,7 @@ class S3Service(Service):
             finally:
                 response["Body"].close()
         except Exception as error:
-            raise _translate_error(error) from None
+            raise translate_error(error) from None
         return http_reply(data, response["ResponseMetadata"]["HTTPHeaders"], start, stop)
 
     async def list(self, fs: Any, path: str) -> Listing | None:
@@ -71,17 +102,13 @@ class S3Service(Service):
             return listing_of(await fs._lsdir(path.rstrip("/"), refresh=True), path)
         except FileNotFoundError:
             return Listing([], [])
-        except PermissionError:
-            return None
         except Exception as error:
-            raise _translate_error(error) from None
+            raise translate_error(error) from None
 
 
 def _past_the_end(head: dict[str, Any]) -> Reply:
-    reply = http_reply(b"", head["ResponseMetadata"]["HTTPHeaders"], 0, 0)
-    assert reply.version is not None
     size = head["ContentLength"]
-    return reply._replace(start=size, version=reply.version._replace(size=size))
+    return Reply(b"", size, http_version(size, head["ResponseMetadata"]["HTTPHeaders"]))
 
 
 def _response(error: BaseException) -> dict[str, Any]:
@@ -94,7 +121,7 @@ def _status(error: BaseException) -> int | None:
     return _response(error).get("ResponseMetadata", {}).get("HTTPStatusCode")
 
 
-def _translate_error(error: Exception) -> Exception:
+def translate_error(error: Exception) -> Exception:
     from aiohttp import ClientError
     from botocore import exceptions
 
@@ -102,12 +129,15 @@ def _translate_error(error: Exception) -> Exception:
         code = str(_response(error).get("Error", {}).get("Code", ""))
         if code == "RequestTimeout":  # S3 sends it with status 400
             return TransientError(code)
-        if code in ("ExpiredToken", "InvalidToken"):
-            return RefusedError(f"access was refused ({code})", remedy=_REFUSAL_REMEDY)
+        if code in _BAD_KEYS:
+            return CredentialsError(f"access was refused ({code})", remedy=_REFUSAL_REMEDY)
+        if code == "InvalidObjectState":
+            remedy = "Restore it first, as with `aws s3api restore-object`."
+            return SourceError(f"is archived in Glacier ({code})", remedy=remedy)
         headers = _response(error)["ResponseMetadata"].get("HTTPHeaders")
         return error_for_status(status, "" if code.isdigit() else code, _REFUSAL_REMEDY, headers)
     if isinstance(error, exceptions.NoCredentialsError | exceptions.PartialCredentialsError):
-        return RefusedError("no S3 credentials were found", remedy=_REFUSAL_REMEDY)
+        return CredentialsError("no S3 credentials were found", remedy=_REFUSAL_REMEDY)
     transient = (
         exceptions.HTTPClientError,
         exceptions.ConnectionError,

@@ -1,87 +1,91 @@
-"""An fsspec file system as a service: ranged requests with a cap, a timeout and retries."""
+"""A kind of remote storage: ranged requests through a shared client, with a pace and retries."""
 
 from __future__ import annotations
 
 import asyncio
+import math
 import os
 import random
 import re
-import time
-import weakref
+import threading
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from concurrent.futures import Future
-from email.utils import parsedate_to_datetime
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
+import fsspec
 from fsspec.asyn import get_loop
+from fsspec.utils import tokenize
 
 from cellxr._base.cache import Cache
-from cellxr._base.errors import NotFoundError, RefusedError, SourceError, redact
+from cellxr._base.errors import CredentialsError, NotFoundError, SourceError, redact
 from cellxr._base.settings import settings
-from cellxr._source.file import Buffer
 from cellxr._source.folder import Listing
+from cellxr._source.pace import Pace, backoff, pace_of, waiting_time
+from cellxr._source.reply import BusyError, Reply, TransientError, Version
 
 T = TypeVar("T")
-FIRST_BACKOFF_SECONDS = 0.1
-LONGEST_BACKOFF_SECONDS = 8.0
-_TRANSIENT_STATUSES = {408, 429, 500, 502, 503, 504}
 _SECRET_NAME = re.compile("key|secret|token|pass|auth|credential|connection|cookie", re.I)
-_CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
-
-
-class Version(NamedTuple):
-    """What tells one version of an object from another. None is unknown."""
-
-    size: int
-    tag: str | None = None
-    modified: float | None = None
-
-    def differs_from(self, other: Version) -> bool:
-        return any(a != b and None not in (a, b) for a, b in zip(self, other, strict=True))
-
-
-class Reply(NamedTuple):
-    data: Buffer
-    #: Where `data` starts in the object.
-    start: int
-    #: None if the service cannot tell with each reply.
-    version: Version | None
-    #: The time by the server's clock.
-    now: float | None = None
-
-
-class TransientError(Exception):
-    """A request failed, and may succeed if it is made again."""
-
-    def __init__(self, problem: str, retry_after: float = 0) -> None:
-        super().__init__(problem)
-        self.retry_after = retry_after
+_CLIENT_VARIABLE = re.compile(r"^(AWS|AZURE|GOOGLE|HF|STORAGE)_|_(PROXY|CA_BUNDLE)$", re.I)
+_clients = Cache(capacity=32)
 
 
 class Service:
-    """Subclasses make one attempt at a request; `with_retries` repeats it."""
+    """Subclasses make one attempt at a request; `with_retries` repeats it.
+
+    Each source has its own, but those with equal options share a client and its connections.
+    """
 
     #: Whether every reply says which version of the object it came from.
     replies_carry_version = True
+    #: Unwanted bytes that are worth fetching to save a request, even where there is no limit.
+    bytes_per_request = 0
+    #: Whether servers that name the same bytes differently may answer for one address.
+    may_have_mirrors = False
 
-    def __init__(self, protocol: str, options: Mapping[str, Any]) -> None:
-        self.protocol, self.options = protocol, dict(options)
-        self._connections = Cache(capacity=2)
+    def __init__(self, protocol: str, options: Mapping[str, Any], host: str) -> None:
+        self.protocol, self.options, self.host = protocol, dict(options), host
+        # With the environment in it, a source that is opened after a change of keys gets the new.
+        variables = {name: os.environ[name] for name in filter(_CLIENT_VARIABLE.search, os.environ)}
+        self._client_token = tokenize(sorted(self.options.items()), variables, fsspec.config.conf)
 
     def _connect(self) -> Any:
         raise NotImplementedError
 
-    async def get(self, fs: Any, path: str, start: int, stop: int | None) -> Reply:
+    async def get(self, client: Any, path: str, start: int, stop: int | None) -> Reply:
         """The bytes in a range, cut at the end of the object. `(-n, None)` is its last n."""
         raise NotImplementedError
 
-    async def version(self, fs: Any, path: str) -> Version:
-        version = (await self.get(fs, path, 0, 1)).version
-        assert version is not None
-        return version
-
-    async def list(self, fs: Any, path: str) -> Listing | None:
+    async def get_from_mirror(
+        self, client: Any, path: str, start: int, stop: int | None, version: Version
+    ) -> Reply | None:
+        """Like `get`, from another server if possible. None if that does not have `version`."""
         raise NotImplementedError
+
+    async def _get_tail_by_size(self, client: Any, path: str, length: int) -> Reply:
+        """For a server that takes no range counted from the end."""
+        first = await self.get(client, path, 0, 1)
+        assert first.version is not None
+        if (size := first.version.size) == len(first.data):
+            return first
+        reply = await self.get(client, path, max(0, size - length), size)
+        if reply.version is None or reply.version.size != size:
+            raise TransientError("its size changed between two requests")
+        return reply
+
+    async def version(self, client: Any, path: str) -> Version:
+        """For a service whose replies carry no version."""
+        raise NotImplementedError
+
+    async def list(self, client: Any, path: str) -> Listing | None:
+        raise NotImplementedError
+
+    def is_folder(self, path: str) -> bool:
+        """Whether the path itself says so."""
+        return not path or path.endswith("/")
+
+    def is_file(self, path: str) -> bool:
+        """Whether the path itself says so."""
+        return False
 
     def label(self, path: str) -> str:
         return redact(f"{self.protocol}://{path.lstrip('/')}".rstrip("/"))
@@ -96,38 +100,87 @@ class Service:
         return path.rstrip("/").rpartition("/")[0]
 
     @property
-    def fs(self) -> Any:
-        """The file system, made again after a fork or a change of settings."""
-        key = (os.getpid(), settings.concurrency, settings.timeout)
-        return self._connections.get(key, self._connect)
+    def pace(self) -> Pace:
+        return pace_of(self.host)
+
+    @property
+    def connections(self) -> int:
+        """The most requests in flight to the host."""
+        return settings.concurrency
+
+    @property
+    def client(self) -> Any:
+        """Made again after a fork or a change of settings. Not for use on the event loop."""
+        return _clients.get(self._client_key(), self._connect)
+
+    def _client_key(self) -> tuple[Any, ...]:
+        limits = settings.concurrency, settings.timeout
+        return type(self), self.protocol, self._client_token, os.getpid(), limits
+
+    def _renewed(self, client: Any) -> Any:
+        """A client that has looked for credentials since `client` did."""
+        _clients.discard(self._client_key(), client)
+        return self.client
 
     def start(self, work: Coroutine[Any, Any, T]) -> Future[T]:
         return asyncio.run_coroutine_threadsafe(work, get_loop())
 
-    async def with_retries(self, fs: Any, path: str, attempt: Callable[[], Awaitable[T]]) -> T:
-        tries = 0
-        while True:
-            tries += 1
+    async def with_retries(
+        self,
+        client: Any,
+        path: str,
+        attempt: Callable[[Any], Awaitable[T]],
+        check: Callable[[], None] = lambda: None,
+    ) -> T:
+        """Call `attempt(client)` in the host's turns, until it answers or `check` raises."""
+        try:
             try:
-                async with _limiter(fs):
-                    return await attempt()
-            except TransientError as error:
-                problem, retry_after = self.redact_secrets(str(error)), error.retry_after
-            except SourceError as error:
-                error.file = error.file or self.label(path)
-                error.problem = self.redact_secrets(error.problem)
-                # The library's exceptions quote signed URLs, so none of them is passed on.
-                error.__context__ = error.__cause__ = None
-                raise
-            if tries > settings.retries:
+                return await self._repeat(client, attempt, check)
+            except CredentialsError as refusal:
+                try:
+                    client = await in_thread(self._renewed, client)
+                except Exception:
+                    raise refusal from None
+            return await self._repeat(client, attempt, check)
+        except SourceError as error:
+            error.file = error.file or self.label(path)
+            error.problem = self.redact_secrets(error.problem)
+            # The library's exceptions quote signed URLs, so none of them is passed on.
+            error.__context__ = error.__cause__ = None
+            raise
+
+    async def _repeat(
+        self, client: Any, attempt: Callable[[Any], Awaitable[T]], check: Callable[[], None]
+    ) -> T:
+        pace, waited, failures, previous = self.pace, waiting_time(), 0, math.inf
+        while True:
+            async with pace.slots(self.connections):
+                sent = await pace.turn(waited, check)
+                try:
+                    answer = await attempt(client)
+                except NotFoundError:
+                    pace.note_served(sent)
+                    raise
+                except TransientError as error:
+                    failure = error
+                else:
+                    pace.note_served(sent)
+                    return answer
+            is_limit = False
+            if isinstance(failure, BusyError):
+                pace.note_refusal(sent, failure.wait, may_be_chance=failure.may_be_fault)
+                # A 503 is a limit, and no fault, while we are slowed down and others get through.
+                others_pass = pace.bytes_per_request > 0 and pace.last_served > previous
+                is_limit = not failure.may_be_fault or others_pass
+            previous = sent
+            if is_limit:
+                continue
+            if (failures := failures + 1) > settings.retries:
                 raise SourceError(
-                    f"could not be read in {tries} tries ({problem})",
-                    file=self.label(path),
+                    f"could not be read in {failures} tries ({failure})",
                     remedy="Check the connection and the server, or raise `retries` or `timeout`.",
                 )
-            pause = min(FIRST_BACKOFF_SECONDS * 2 ** (tries - 1), LONGEST_BACKOFF_SECONDS)
-            pause = max(pause, min(retry_after, settings.timeout))
-            await asyncio.sleep(pause * random.uniform(1, 1.5))
+            await asyncio.sleep(backoff(failures) * random.uniform(1, 1.5))
 
     def redact_secrets(self, text: str) -> str:
         for secret in _secrets(self.options):
@@ -145,70 +198,19 @@ def _secrets(options: Mapping[str, Any]) -> list[str]:
     return found
 
 
-_limiters: weakref.WeakKeyDictionary[Any, dict[Any, asyncio.Semaphore]] = (
-    weakref.WeakKeyDictionary()
-)
+def in_thread(function: Callable[..., T], *args: Any) -> Awaitable[T]:
+    """Call `function` on a daemon thread, so that a stalled call cannot keep the process alive."""
+    future: Future[T] = Future()
 
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(function(*args))
+            except Exception as error:
+                future.set_exception(error)
 
-def _limiter(fs: Any) -> asyncio.Semaphore:
-    """The cap on requests that all reads through `fs` share."""
-    by_loop, key = _limiters.setdefault(fs, {}), (asyncio.get_running_loop(), settings.concurrency)
-    if key not in by_loop:
-        by_loop[key] = asyncio.Semaphore(settings.concurrency)
-    return by_loop[key]
-
-
-def error_for_status(
-    status: int, detail: str, refusal_remedy: str, headers: Mapping[str, str] | None = None
-) -> Exception:
-    text = f"HTTP {status} {detail}".strip()
-    if status in (404, 410):
-        return NotFoundError(f"no such file ({text})")
-    if status in (401, 403):
-        return RefusedError(f"access was refused ({text})", remedy=refusal_remedy)
-    if status in _TRANSIENT_STATUSES:
-        return TransientError(text, _seconds_until((headers or {}).get("retry-after", "")))
-    return SourceError(f"the server answered {text}", remedy="Check the URL and storage_options.")
-
-
-def _seconds_until(retry_after: str) -> float:
-    """The header holds either seconds or a date."""
-    return (
-        float(retry_after) if retry_after.isdecimal() else (_time(retry_after) or 0) - time.time()
-    )
-
-
-def describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}".rstrip(": ")
-
-
-def range_header(start: int, stop: int | None) -> str:
-    return f"bytes={start}" if stop is None else f"bytes={start}-{stop - 1}"
-
-
-def http_reply(data: Buffer, headers: Mapping[str, str], start: int, stop: int | None) -> Reply:
-    """Check a body against its headers and against the range asked for.
-
-    Without Content-Range, the server ignored the range and the body is the whole object.
-    """
-    first, size = 0, len(data)
-    if (declared := headers.get("content-range")) is not None:
-        if not (match := _CONTENT_RANGE.fullmatch(declared.strip())):
-            raise TransientError(f"the reply has the range {declared!r}")
-        first, last, size = map(int, match.groups())
-        low, high = (max(0, size + start), size) if stop is None else (start, min(stop, size))
-        if len(data) != last + 1 - first or not (first <= low and high <= last + 1):
-            raise TransientError(f"asked for bytes {low} to {high}, got {len(data)} from {first}")
-    tag = headers.get("etag")
-    version = Version(size, tag and tag.removeprefix("W/"), _time(headers.get("last-modified")))
-    return Reply(data, first, version, _time(headers.get("date")))
-
-
-def _time(text: str | None) -> float | None:
-    try:
-        return parsedate_to_datetime(text).timestamp() if text else None
-    except ValueError:
-        return None
+    threading.Thread(target=run, name="cellxr-io", daemon=True).start()
+    return asyncio.wrap_future(future)
 
 
 def listing_of(entries: Any, path: str) -> Listing:

@@ -7,18 +7,18 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import PurePosixPath
 from typing import Any
 
-import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
 from cellxr._base.errors import UsageError, redact
 from cellxr._registry.plugins import registry
 from cellxr._registry.writer import Writer
-from cellxr._source.resolve import filesystem_for
+from cellxr._source.resolve import filesystem_for, reaching
+from cellxr._write.buckets import s3_for_writing
 from cellxr._write.local import LocalTarget
-from cellxr._write.remote import RemoteTarget, s3_options
+from cellxr._write.remote import RemoteTarget
 from cellxr._write.target import Target
 
-_ALIASES = {"s3a": "s3"}
+_ALIASES = {"s3a": "s3", "gcs": "gs", "abfs": "az", "abfss": "az", "ssh": "sftp"}
 _READ_ONLY = {"http", "https", "zip", "tar"}
 
 Options = Callable[[str], Mapping[str, Any]]
@@ -26,7 +26,9 @@ Options = Callable[[str], Mapping[str, Any]]
 
 def target_at(given: Any, options_for: Options) -> Target:
     if getattr(given, "protocol", None) and hasattr(given, "fs"):  # a UPath
-        return _on_filesystem(given.fs, given.path)
+        is_s3 = type(given.fs).__module__ == "s3fs.core"
+        fs = s3_for_writing(given.fs.storage_options) if is_s3 else given.fs
+        return _on_filesystem(fs, given.path)
     if not isinstance(given, str | os.PathLike) or not os.fspath(given):
         raise UsageError("the target is not a name", remedy="Pass a path or a URL.")
     text = os.fspath(given)
@@ -39,7 +41,8 @@ def target_at(given: Any, options_for: Options) -> Target:
         raise UsageError("this kind of URL cannot be written", file=redact(text), remedy=remedy)
     options = dict(options_for(protocol))
     if protocol == "s3":
-        options = s3_options({**fsspec.config.conf.get("s3", {}), **options})
+        with reaching(text):
+            return RemoteTarget(s3_for_writing(options), text.partition("://")[2])
     return _on_filesystem(*filesystem_for(text, options))
 
 

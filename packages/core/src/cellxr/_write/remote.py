@@ -5,7 +5,7 @@ from __future__ import annotations
 import posixpath
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,14 @@ from cellxr._base.settings import settings
 from cellxr._base.threads import concurrently, prefetched
 from cellxr._registry.writer import Writer
 from cellxr._source.generic import GenericService
-from cellxr._source.service import describe
+from cellxr._source.reply import describe
+from cellxr._write.buckets import (
+    MAX_UPLOADS,
+    is_refusal,
+    lacks_permission,
+    s3_kind_by_listing,
+    status_of,
+)
 from cellxr._write.staging import staging_in
 from cellxr._write.target import UNFINISHED, ExistsError, Kind, Target, WriteError, writing
 
@@ -27,19 +34,7 @@ _OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "az"}
 PART_BYTES = 8 << 20
 #: S3 allows 10,000.
 MAX_PARTS = 9000
-MAX_UPLOADS = 16
 _REFUSAL_REMEDY = "Pass credentials that may write there as target_options."
-
-
-def s3_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """s3fs repeats a failed request itself, so botocore need not."""
-    limits = {
-        "max_pool_connections": MAX_UPLOADS,
-        "connect_timeout": settings.timeout,
-        "read_timeout": settings.timeout,
-        "retries": {"total_max_attempts": 1},
-    }
-    return {**options, "config_kwargs": limits | (options.get("config_kwargs") or {})}
 
 
 class RemoteTarget(Target):
@@ -50,6 +45,8 @@ class RemoteTarget(Target):
         self.path = path.rstrip("/")
         self.label, self.name = self._service.label(path), self._service.name(path)
         self._is_object_store = self._service.protocol in _OBJECT_STORES
+        #: Whether the user may not look at what is there, and so can only try to create it.
+        self._is_hidden = False
 
     @contextmanager
     def _requesting(self) -> Iterator[None]:
@@ -66,8 +63,9 @@ class RemoteTarget(Target):
     def _failure(self, error: Exception) -> CellxrError:
         reason = self._service.redact_secrets(describe(error))
         if isinstance(error, FileExistsError):
-            return ExistsError("has just been created by another", file=self.label)
-        if isinstance(error, PermissionError) or "Credentials" in type(error).__name__:
+            problem = "already exists" if self._is_hidden else "has just been created by another"
+            return ExistsError(problem, file=self.label)
+        if is_refusal(error):
             problem = f"access was refused ({reason})"
             return RefusedError(problem, file=self.label, remedy=_REFUSAL_REMEDY)
         if isinstance(error, FileNotFoundError):
@@ -78,9 +76,24 @@ class RemoteTarget(Target):
     def kind(self) -> Kind | None:
         with self._requesting():
             self._fs.invalidate_cache()
-            with suppress(FileNotFoundError):
-                return "folder" if self._fs.info(self.path)["type"] == "directory" else "file"
-            if self._service.protocol == "s3":
+            try:
+                return self._look()
+            except Exception as error:
+                if not (self._is_object_store and lacks_permission(error)):
+                    raise
+        self._is_hidden = True
+        return None
+
+    def _look(self) -> Kind | None:
+        is_s3 = self._service.protocol == "s3"
+        try:
+            return "folder" if self._fs.info(self.path)["type"] == "directory" else "file"
+        except PermissionError:
+            if not is_s3:
+                raise
+            return s3_kind_by_listing(self._fs, self.path)
+        except FileNotFoundError:
+            if is_s3:
                 # Better to learn of a wrong bucket before the work than after it.
                 with suppress(PermissionError):
                     self._fs.call_s3("head_bucket", Bucket=self._fs.split_path(self.path)[0])
@@ -110,8 +123,7 @@ class RemoteTarget(Target):
             return
         with self._requesting():
             old = self._objects() if replaces else set()
-            (claim := staged.with_name(UNFINISHED)).write_text("cellxr is writing this store.\n")
-            self._put_whole(claim, self._key(UNFINISHED), lambda _: None, exclusive=not overwrite)
+            self._claim(staged, writer.markers, overwrite)
         try:
             with self._requesting():
                 self._upload_store(staged, writer.markers, old)
@@ -119,6 +131,23 @@ class RemoteTarget(Target):
             if replaces:
                 _keep(staged, self.name, error)
             raise
+
+    def _claim(self, staged: Path, markers: Sequence[str], overwrite: bool) -> None:
+        """Mark the store as ours and unfinished, unless a rival has."""
+        claim = staged.with_name(UNFINISHED)
+        claim.write_text(f"cellxr is writing this store ({uuid.uuid4().hex}).\n")
+        if not self._is_hidden:
+            self._put_whole(claim, self._key(UNFINISHED), lambda _: None, exclusive=not overwrite)
+            return
+        # Only taking a marker's name shows that no store is there. The real one replaces it.
+        for name in markers:
+            if (staged / name).is_file():
+                try:
+                    self._put_whole(claim, self._key(name), lambda _: None, exclusive=True)
+                except FileExistsError:
+                    problem = "already exists, and cannot be replaced by one who may not list it"
+                    remedy = "Choose another name."
+                    raise ExistsError(problem, file=self.label, remedy=remedy) from None
 
     def _upload_store(self, staged: Path, markers: Sequence[str], old: set[str]) -> None:
         """From the first deletion to the last upload, no reader takes the folder for a store."""
@@ -137,7 +166,8 @@ class RemoteTarget(Target):
                 pass
             for name in files.keys() & set(markers):
                 self._put_whole(files[name], self._key(name), advance, exclusive=False)
-        self._remove({UNFINISHED})
+        if not self._is_hidden:
+            self._remove({UNFINISHED})
 
     def _key(self, name: str) -> str:
         return f"{self.path}/{name}"
@@ -160,9 +190,7 @@ class RemoteTarget(Target):
     ) -> None:
         """Upload a file so that it is never seen in part."""
         if self._is_object_store:
-            is_conditional = exclusive and self._service.protocol == "s3"
-            options: dict[str, Any] = {"mode": "create"} if is_conditional else {}
-            self._put(file, key, advance, **options)
+            (self._create if exclusive else self._put)(file, key, advance)
             return
         temporary = posixpath.join(posixpath.dirname(key), f".cellxr-{uuid.uuid4().hex}.partial")
         try:
@@ -174,6 +202,34 @@ class RemoteTarget(Target):
             with suppress(Exception):
                 self._fs.rm_file(temporary)
             raise
+
+    def _create(self, file: Path, key: str, advance: Callable[[int], object]) -> None:
+        """Upload an object unless there is one."""
+        try:
+            self._put(file, key, advance, mode="create")
+        except Exception as error:
+            if status_of(error) == 501:  # the service has no conditional writes
+                if self._is_hidden:
+                    problem = "may exist, and the service can neither show that nor protect it"
+                    raise ExistsError(problem, file=self.label) from None
+                if RemoteTarget(self._fs, key).kind() is not None:
+                    raise FileExistsError(key) from None
+                self._put(file, key, lambda _: None)
+            elif not isinstance(error, FileExistsError) and status_of(error) != 412:
+                raise
+            elif not self._holds(key, file):
+                raise FileExistsError(key) from None
+
+    def _holds(self, key: str, file: Path) -> bool:
+        """A write can succeed although its reply is an error. Its repeat then finds it there."""
+        self._fs.invalidate_cache()
+        with suppress(Exception), file.open("rb") as ours:
+            size = file.stat().st_size
+            return self._fs.size(key) == size and all(
+                ours.read(PART_BYTES) == self._fs.cat_file(key, start=at, end=at + PART_BYTES)
+                for at in range(0, size, PART_BYTES)
+            )
+        return False
 
     def _put(
         self,

@@ -17,6 +17,7 @@ from cellxr._registry.handle import OpenedSource
 from cellxr._registry.writer import Writer
 from cellxr._source.file import File
 from cellxr._source.folder import Folder
+from cellxr._source.generic import GenericService, layers
 from cellxr._source.internal import internal
 from cellxr._source.local import LocalFile, LocalFolder
 from cellxr._source.remote import RemoteFile, RemoteFolder
@@ -94,9 +95,9 @@ def _addresses(place: File | Folder) -> list[_Address]:
         url = urlsplit(place.path)
         bucket, path = (url.hostname or "").partition(".")[0], unquote(url.path)
         return [_Address(True, path), _Address(True, bucket + path)]
-    fs = place.service.fs
-    while getattr(fs, "fs", None) is not None:  # a cache wraps the storage
-        fs = fs.fs
+    if not isinstance(place.service, GenericService):
+        return [_Address(True, place.path.partition("?versionId=")[0])]
+    fs = layers(place.service.client)[-1]
     return [_Address(not isinstance(fs, LocalFileSystem), fs._strip_protocol(place.path))]
 
 
