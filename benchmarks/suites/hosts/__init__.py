@@ -1,0 +1,1 @@
+"""Reading from hosts that limit requests, each a mock on loopback."""
