@@ -1,4 +1,4 @@
-"""Synthetic RDS files, serialised here without R or rdata."""
+"""Synthetic RDS files, serialised here without R."""
 
 import gzip
 import struct
@@ -83,7 +83,7 @@ def pair(first, second):
     return _ints(2) + first + second
 
 
-def s4(name, **slots):
+def s4(name, /, **slots):
     slots = {k: symbol("\x01NULL\x01") if v is None else v for k, v in slots.items()}
     return _object(25, b"", {**slots, "cls": strings([name])})
 
@@ -93,21 +93,39 @@ def factor(codes, levels, ordered=False):
     return integers(codes, levels=strings(levels), cls=strings(classes))
 
 
-def encode(values):
+def encode(values, **attributes):
     """A column or matrix as R would hold it. Bytes are serialised already."""
     if isinstance(values, bytes):
         return values
     if scipy.sparse.issparse(values):
         values = scipy.sparse.csc_array(values)
         parts = {"i": integers(values.indices), "p": integers(values.indptr)}
-        return s4("dgCMatrix", **parts, Dim=integers(values.shape), x=doubles(values.data))
+        return s4(
+            "dgCMatrix", **parts, Dim=integers(values.shape), x=doubles(values.data), **attributes
+        )
     if isinstance(values, pd.Categorical):
         codes = np.where(values.codes < 0, NA, values.codes.astype(int) + 1)
         return factor(codes, list(values.categories), values.ordered)
     values = np.asarray(values)
     kind = {"b": logicals, "i": integers, "f": doubles}.get(values.dtype.kind, strings)
     dim = {"dim": integers(values.shape)} if values.ndim > 1 else {}
-    return kind(values.ravel("F").tolist(), **dim)
+    return kind(values.ravel("F").tolist(), **dim, **attributes)
+
+
+def dimnames(rows, columns):
+    return r_list([NULL if own is None else strings(list(own)) for own in (rows, columns)])
+
+
+def labelled(values, rows, columns):
+    slot = "Dimnames" if scipy.sparse.issparse(values) else "dimnames"
+    return encode(values, **{slot: dimnames(rows, columns)})
+
+
+def data_frame(columns, rows):
+    """`rows` is their names, or their number."""
+    names = integers([NA, -rows]) if isinstance(rows, int) else strings(list(rows))
+    columns = {name: encode(values) for name, values in columns.items()}
+    return r_list(columns, cls=strings(["data.frame"]), **{"row.names": names})
 
 
 def frame(count, columns=None, names=None):
@@ -153,6 +171,10 @@ def experiment(
 
 def serialise(item, native="UTF-8"):
     return b"X\n" + _ints(3, 0x40202, 0x30500, len(native)) + native.encode() + item
+
+
+def workspace(objects):
+    return b"RDX3\n" + serialise(pairlist(objects))
 
 
 def write_rds(path, counts, cells=None, genes=None, *, compress=True):

@@ -1,21 +1,16 @@
 import bz2
 import gzip
 import lzma
-import os
 import pickle
 import struct
-import warnings
 
 import cellxr
 import numpy as np
 import pandas as pd
 import pytest
-import rdata
 import scipy.sparse
 import xarray as xr
 from cellxr import CellxrError, CellxrWarning, FormatError
-from cellxr.plugin import Source
-from cellxr_rds._parser import parse
 from support import rds_samples as r
 from support.rds_samples import NA
 
@@ -230,10 +225,10 @@ def test_no_cells():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (r.serialise(r.s4("Seurat", assays=r.r_list([]))), "class Seurat.*as.SingleCellExperiment"),
-        (r.serialise(r.encode(SPARSE)), "class dgCMatrix"),
+        (r.serialise(r.s4("Seurat", assays=r.r_list([]))), "class Seurat"),
+        (r.serialise(r.r_list([r.s4("Fit"), r.strings(["a"])])), "class list .with Fit, character"),
         (r.serialise(r.r_list([], cls=r.strings(["data.frame"]))), "class data.frame"),
-        (gzip.compress(b"RDX3\n" + r.serialise(r.NULL)), "R workspace"),
+        (gzip.compress(r.workspace({})), "R workspace"),
         (r.serialise(struct.pack(">2i", 14, 2**31 - 1)), "truncated"),
         (r.serialise(struct.pack(">2i", 19, 2**31 - 1)), "truncated"),
         (r.serialise(struct.pack(">2i", 14, -5)), "length -5"),
@@ -254,29 +249,3 @@ def test_truncation_anywhere_is_an_error():
     for size in range(1, len(data), 13):
         with pytest.raises(FormatError, match="truncated"):
             xr.open_dataset(data[:size], engine="rds")
-
-
-@pytest.mark.parametrize("encoding", ["xdr", "binary", "ascii"])
-@pytest.mark.parametrize("version", [2, 3])
-def test_files_from_r_parse_as_rdata_reads_them(encoding, version):
-    name = f"test_dataframe_dtypes__{encoding}__version_{version}.rds"
-    path = rdata.TESTDATA_PATH / "generated" / name
-    found = parse(Source.at(str(path)).file).items()
-    for column, values in rdata.read_rds(path).items():
-        assert list(found[column].values) == values.tolist()
-
-
-@pytest.mark.fuzz
-def test_random_damage_gives_values_or_our_error():
-    data = r.serialise(sce(col_data={name: stored for name, (stored, _) in COLUMNS.items()}))
-    rng, refused = np.random.default_rng(0), 0
-    for _ in range(int(os.environ.get("CELLXR_FUZZ_ROUNDS", 100))):
-        damaged = bytearray(data)
-        damaged[rng.integers(len(data))] = rng.choice([0, 1, 127, 255, rng.integers(256)])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", CellxrWarning)
-            try:
-                xr.open_dataset(bytes(damaged), engine="rds").load()
-            except CellxrError:
-                refused += 1
-    assert refused

@@ -2,25 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from cellxr import FormatError
-from cellxr.plugin import Array, Content, skipping
+from cellxr.plugin import Array, Content, as_array, skipping
 
-from cellxr_rds._frames import flat_columns, is_frame, labels, members, plain, row_count
-from cellxr_rds._matrices import from_triplets, is_matrix, matrix
+from cellxr_rds._frames import (
+    Lazy,
+    flat_columns,
+    is_frame,
+    joined,
+    labels,
+    members,
+    plain,
+    range_columns,
+    row_count,
+    vectors_and_matrices,
+)
+from cellxr_rds._links import Links
+from cellxr_rds._matrices import from_triplets, matrix
 from cellxr_rds._node import Node
+from cellxr_rds._on_disk import any_matrix
 from cellxr_rds._vectors import column, numbers
 
-Lazy = dict[str, Callable[[], Any]]
 _CONTAINERS = ("reducedDims", "altExps", "colPairs", "rowPairs")
 
 
-def describe(experiment: Node, label: str) -> Content:
-    _check_class(experiment)
+def is_experiment(node: Node) -> bool:
+    return node.has("assays", "colData", "elementMetadata")
+
+
+def describe(experiment: Node, links: Links) -> Content:
     assays = _assays(experiment["assays"])
     main = "counts" if "counts" in assays else next(iter(assays), None)
     cell_table, gene_table = experiment["colData"], experiment["elementMetadata"]
@@ -33,48 +46,39 @@ def describe(experiment: Node, label: str) -> Content:
     return Content(
         cells=labels(cell_table.strings("rownames"), row_count(cell_table), "columns"),
         genes=labels(_row_names(experiment), row_count(gene_table), "rows"),
-        X=None if main is None else partial(_assay, assays[main]),
-        layers={name: partial(_assay, node) for name, node in assays.items() if name != main},
+        X=None if main is None else partial(_assay, assays[main], links),
+        layers={
+            name: partial(_assay, node, links) for name, node in assays.items() if name != main
+        },
         obs=obs,
-        var=_joined(var, _positions(ranges), "rowRanges"),
-        obsm=_joined({k: partial(_embedding, v) for k, v in embeddings.items()}, obsm, "colData"),
+        var=joined(var, range_columns(ranges), "rowRanges"),
+        obsm=joined({k: partial(_embedding, v) for k, v in embeddings.items()}, obsm, "colData"),
         varm=varm,
         obsp=_graphs(cell_parts.get("colPairs")),
         varp=_graphs(gene_parts.get("rowPairs")),
-        attrs=_attrs(experiment, list(assays), main, label),
+        attrs=_attrs(experiment, list(assays), main),
         uns=lambda: plain(metadata) if (metadata := experiment.get("metadata")) else {},
         groups={
-            name: partial(_alternative, node, label)
+            name: partial(_alternative, node, links)
             for name, node in members(cell_parts.get("altExps")).items()
         },
     )
 
 
-def _check_class(node: Node) -> None:
-    """Subclasses have names of their own, and the file does not list their ancestors."""
-    if node.kind == "S4" and all(map(node.get, ("assays", "colData", "elementMetadata"))):
-        return
-    convert = "Seurat::as.SingleCellExperiment()" if "eurat" in node.class_name else None
-    raise FormatError(
-        f"holds an R object of class {node.class_name}, not a SummarizedExperiment",
-        remedy=f"In R, convert it with {convert or 'SingleCellExperiment()'} and save it again.",
-    )
-
-
-def _alternative(wrapper: Node, label: str) -> Content:
-    return describe(wrapper.get("se") or wrapper, label)
+def _alternative(wrapper: Node, links: Links) -> Content:
+    return describe(wrapper.get("se") or wrapper, links)
 
 
 def _assays(holder: Node) -> dict[str, Node]:
     if (environment := holder.get(".xData")) is None:
         return members(holder["data"], "assay")
     # Older versions of Bioconductor keep them in a field of a reference class.
-    fields = environment.variables()
+    fields = environment.expect("environment")
     return members(fields.get(".->data") or fields["data"], "assay")
 
 
-def _assay(node: Node) -> Array:
-    return matrix(node).T
+def _assay(node: Node, links: Links) -> Array:
+    return any_matrix(node, links).T
 
 
 def _row_names(experiment: Node) -> list[str | None] | None:
@@ -85,37 +89,13 @@ def _row_names(experiment: Node) -> list[str | None] | None:
     )
 
 
-def _joined(first: Lazy, second: Lazy, prefix: str) -> Lazy:
-    return first | {f"{prefix}.{k}" if k in first else k: v for k, v in second.items()}
-
-
 def _annotations(table: Node, internal: dict[str, Node]) -> tuple[Lazy, Lazy]:
     """The columns that are vectors, and those that are matrices."""
     columns = flat_columns(table)
     for name, node in internal.items():
         if name not in _CONTAINERS and not is_frame(node):
             columns[f"internal.{name}" if name in columns else name] = node
-    vectors: Lazy = {}
-    matrices: Lazy = {}
-    for name, node in columns.items():
-        if is_matrix(node) and not ((dim := node.get("dim")) and len(dim.values) == 1):
-            matrices[name] = partial(matrix, node)
-        else:
-            vectors[name] = partial(column, node)
-    return vectors, matrices
-
-
-def _positions(ranges: Node | None) -> Lazy:
-    """Where each gene lies, if it has one range."""
-    if ranges is None or ranges.get("ranges", "width") is None:
-        return {}
-    start, width = ranges["ranges"]["start"], ranges["ranges"]["width"]
-    return {
-        "seqnames": lambda: column(ranges["seqnames"]),
-        "start": lambda: column(start),
-        "end": lambda: column(start) + (column(width) - 1),
-        "strand": lambda: column(ranges["strand"]),
-    }
+    return vectors_and_matrices(columns)
 
 
 def _embedding(node: Node) -> Any:
@@ -133,15 +113,15 @@ def _graph(node: Node) -> Array:
     rows, columns = (hits[end].expect("integer").astype(np.int64) - 1 for end in ("from", "to"))
     weights = next(iter(members(hits.get("elementMetadata")).values()), None)
     data = np.ones(len(rows), bool) if weights is None else numbers(weights)
-    size = hits.bounded(hits["nLnode"].expect("integer")[0])
-    return from_triplets(data, rows, columns, (size, size))
+    size = hits.stream.bounded(hits["nLnode"].expect("integer")[0])
+    return as_array(from_triplets(data, rows, columns, (size, size)))
 
 
-def _attrs(experiment: Node, assays: list[str], main: str | None, label: str) -> dict[str, Any]:
+def _attrs(experiment: Node, assays: list[str], main: str | None) -> dict[str, Any]:
     attrs: dict[str, Any] = {"r_class": experiment.class_name, "assays": assays}
     if main is not None:
         attrs["main_assay"] = main
-    with skipping(label, "mainExpName"):
+    with skipping(experiment.stream.label, "mainExpName"):
         name = members(experiment.get("int_metadata")).get("mainExpName")
         if name is not None and name.kind == "character" and any(name.values):
             attrs["main_experiment"] = name.values[0]

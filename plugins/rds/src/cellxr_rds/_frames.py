@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,10 @@ from cellxr import FormatError
 
 from cellxr_rds._matrices import is_matrix, matrix
 from cellxr_rds._node import Node
-from cellxr_rds._vectors import column
+from cellxr_rds._stored import NA_INTEGER
+from cellxr_rds._vectors import column, lazy_column
+
+Lazy = dict[str, Callable[[], Any]]
 
 
 def is_frame(node: Node) -> bool:
@@ -24,8 +28,17 @@ def members(node: Node | None, stem: str = "V") -> dict[str, Node]:
 
 
 def row_count(frame: Node) -> int:
-    (count,) = frame["nrows"].expect("integer").tolist()
-    return frame.bounded(count)
+    if (names := frame.get("row.names")) is None:
+        (count,) = frame["nrows"].expect("integer").tolist()
+    elif names.kind == "integer" and names.length == 2 and names.values[0] == NA_INTEGER:
+        count = abs(int(names.values[1]))  # how R says that the rows are only numbered
+    else:
+        count = names.length
+    return frame.stream.bounded(count)
+
+
+def row_labels(frame: Node) -> np.ndarray | None:
+    return frame.labels("row.names" if frame.get("row.names") else "rownames")
 
 
 def flat_columns(frame: Node | None) -> dict[str, Node]:
@@ -37,11 +50,41 @@ def flat_columns(frame: Node | None) -> dict[str, Node]:
             columns[name] = node
             continue
         for inner, child in flat_columns(node).items():
-            joined = f"{name}.{inner}"
-            while joined in own or joined in columns:
-                joined += "_"
-            columns[joined] = child
+            path = f"{name}.{inner}"
+            while path in own or path in columns:
+                path += "_"
+            columns[path] = child
     return columns
+
+
+def vectors_and_matrices(columns: dict[str, Node]) -> tuple[Lazy, Lazy]:
+    """A column of a frame may itself be a matrix."""
+    vectors: Lazy = {}
+    matrices: Lazy = {}
+    for name, node in columns.items():
+        if is_matrix(node) and not ((dim := node.get("dim")) and dim.length == 1):
+            matrices[name] = partial(matrix, node)
+        else:
+            vectors[name] = partial(lazy_column, node)
+    return vectors, matrices
+
+
+def range_columns(ranges: Node | None) -> Lazy:
+    """Where each gene lies, if `ranges` is a GRanges."""
+    if ranges is None or ranges.get("ranges", "width") is None:
+        return {}
+    start, width = ranges["ranges"]["start"], ranges["ranges"]["width"]
+    return {
+        "seqnames": lambda: column(ranges["seqnames"]),
+        "start": lambda: column(start),
+        "end": lambda: column(start) + (column(width) - 1),
+        "strand": lambda: column(ranges["strand"]),
+    }
+
+
+def joined(first: Lazy, second: Mapping[str, Callable[[], Any]], prefix: str) -> Lazy:
+    """Both sets of columns. A name that the first has gets `prefix` in the second."""
+    return first | {f"{prefix}.{k}" if k in first else k: v for k, v in second.items()}
 
 
 def plain(node: Node) -> Any:
@@ -68,12 +111,11 @@ def _as_pandas(frame: Node) -> pd.DataFrame | None:
     columns = flat_columns(frame)
     if any(is_matrix(node) or node.kind == "list" for node in columns.values()):
         return None
-    names = frame.get("rownames") or frame.get("row.names")
-    index = names.values if names and names.kind == "character" else None
+    index = None if (names := row_labels(frame)) is None else names.tolist()
     return pd.DataFrame({name: column(node) for name, node in columns.items()}, index)
 
 
-def labels(names: list[str | None] | None, count: int, what: str) -> Any:
+def labels(names: Any, count: int, what: str) -> Any:
     if names is not None and len(names) != count:
         raise FormatError(f"has {len(names):,} names for {count:,} {what}")
-    return count if names is None else np.array(names, object)
+    return count if names is None else np.asarray(names, object)

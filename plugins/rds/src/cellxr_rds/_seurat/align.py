@@ -1,0 +1,88 @@
+"""Placing values by their labels: a part of a Seurat object may cover any cells, in any order."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from cellxr import FormatError
+from cellxr.plugin import Array, as_array, concatenate
+
+from cellxr_rds._arrays import Constant, cast
+from cellxr_rds._seurat.model import Labels
+
+#: For each position of an axis, where its values are stored, or -1. None if in that position.
+Sources = np.ndarray | None
+
+
+class Unrelated(FormatError):
+    """No label is shared."""
+
+
+def loaded(labels: Labels) -> np.ndarray:
+    return labels.load() if isinstance(labels, Array) else labels
+
+
+class Axis:
+    """An assay's cells or genes."""
+
+    def __init__(self, labels: Labels, what: str) -> None:
+        self.labels, self.what, self.length = labels, what, int(labels.shape[0])
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        return loaded(self.labels)
+
+    def sources(self, labels: Labels, stored: int) -> Sources:
+        """Where this axis lies among `stored` values with these labels."""
+        if stored != (expected := self.length if labels is None else labels.shape[0]):
+            raise FormatError(f"has {stored:,} values for {expected:,} {self.what}s")
+        if labels is None or labels is self.labels:
+            return None
+        if np.array_equal(labels := loaded(labels), self.values):
+            return None
+        if not (index := pd.Index(labels, object)).is_unique:
+            raise FormatError(
+                f"cannot be matched to the assay, since its {self.what} labels repeat"
+            )
+        sources = index.get_indexer(pd.Index(self.values, object))
+        if self.length and (sources < 0).all():
+            raise Unrelated(f"has none of the assay's {self.what} labels")
+        return sources
+
+
+def has_gaps(sources: Sources) -> bool:
+    return sources is not None and bool((sources < 0).any())
+
+
+def placed(array: Array, axis: int, sources: Sources, *, zeros: bool = False) -> Array:
+    """Gaps are NaN, unless `array` is sparse or they are asked to be `zeros`."""
+    if sources is None:
+        return array
+    if count := int((is_gap := sources < 0).sum()):
+        shape = (*array.shape[:axis], count, *array.shape[axis + 1 :])
+        sources = np.where(is_gap, array.shape[axis] - 1 + np.cumsum(is_gap), sources)
+        if not (zeros or array.is_sparse):
+            array = cast(array, np.result_type(array.dtype, np.float32))
+        array = concatenate([array, _filler(array, shape, zeros)], axis)
+    return array.select(*[slice(None)] * axis, sources)
+
+
+def _filler(array: Array, shape: tuple[int, ...], zeros: bool) -> Array:
+    if not array.is_sparse:
+        return Constant(shape, np.array([0 if zeros else np.nan], array.dtype)[0], array.scan_axis)
+    from scipy.sparse import csc_array, csr_array
+
+    return as_array((csc_array if array.scan_axis else csr_array)(shape, dtype=array.dtype))
+
+
+def placed_column(column: Array, sources: Sources) -> Any:
+    """Gaps are missing values, in a dtype that has them."""
+    if sources is None or not has_gaps(sources):
+        return placed(column, 0, sources)
+    values = column.load()
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuO":
+        values = pd.array(values, "string" if values.dtype == object else None)
+    return pd.api.extensions.take(values, sources, allow_fill=True)
