@@ -1,0 +1,1 @@
+"""Seurat objects in RDS files."""
