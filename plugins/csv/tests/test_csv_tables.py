@@ -41,6 +41,9 @@ SPELLINGS = {
     "write.csv": '"",' + R.replace(" ", ","),
     "row numbers": ",gene,007,Zürich,NA\n1,CD3E,0,12,3\n2,1e5,7,0,0\n3,ACTB,0,0,1\n",
     "labels last": "007,Zürich,NA,gene\n0,12,3,CD3E\n7,0,0,1e5\n0,0,1,ACTB\n",
+    "single quotes": R.replace('"', "'"),
+    "a title as wide as the header": "our raw count table\n" + CSV.replace(",", " "),
+    "the labels' title below the header": CSV.removeprefix("gene").replace("CD3E", "gene,,,\nCD3E"),
     "all in quotes": '"' + CSV.replace(",", '","').replace("\n", '"\n"')[:-1],
     "padded": CSV.replace(",", " , "),
     "trailing separators": CSV.replace("\n", ",\n"),
@@ -160,6 +163,11 @@ def test_a_first_column_of_values_is_not_taken_for_labels():
     assert ds.X.values.tolist() == [[4, 1, 2], [0, 3, 4]]
 
 
+@pytest.mark.parametrize("label", ["CD3E", "1e5"])
+def test_a_label_that_starts_like_a_comment(label):
+    assert read(CSV.replace(label, "#NAME?")).X.values.tolist() == VALUES
+
+
 def test_a_row_of_totals_is_pointed_out():
     with pytest.warns(cellxr.CellxrWarning, match="'Total'"):
         assert read(CSV + "Total,7,12,4\n").sizes["gene"] == 4
@@ -178,6 +186,7 @@ def test_decimal_commas():
         (b"gene,a,b\nx,NA,0\ny,,2\n", {"missing": np.nan}, np.nan),
         (b"gene,a,b\nx,NA,0\ny,,2\n", {"missing": 0}, 0),
         (b"CD3E,5,0\nACTB,0,2\n", {"header": False}, 5),
+        (b"CD3E,1,2,3\nACTB,0,2,0\n", {"header": False}, 1),
         (b"q,CD3E,ACTB\n17,5,0\n9,0,2\n", {"label_columns": 1}, 5),
     ],
 )

@@ -24,7 +24,10 @@ def split(line: str, separator: str) -> list[str]:
             fields = [line]
     else:
         fields = re.split(" +", line) if separator == " " else line.split(separator)
-    return list(map(str.strip, fields))
+    fields = list(map(str.strip, fields))
+    if "'" in line:  # MATLAB's quotes
+        return [f[1:-1] if len(f) > 2 and f[0] == f[-1] == "'" else f for f in fields]
+    return fields
 
 
 def trimmed(fields: list[str]) -> list[str]:

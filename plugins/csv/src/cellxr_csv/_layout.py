@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from cellxr import FormatError
@@ -194,6 +194,11 @@ def _has_number(line: Line) -> bool:
     return any(map(is_number, line.fields[1:1000]))
 
 
+def _is_mostly_numbers(line: Line) -> bool:
+    fields = line.fields[1:100]
+    return 2 * sum(map(is_number, fields)) > len(fields)
+
+
 def _find_header(lines: list[Line], separator: str, header: bool | None) -> tuple[int, list[str]]:
     """Which of the lines the table starts on, and a name for every field of a row."""
     plain = [n for n, line in enumerate(lines) if not is_comment(line.text)]
@@ -208,6 +213,9 @@ def _find_header(lines: list[Line], separator: str, header: bool | None) -> tupl
     start = next(n for n in plain if fits(lines[n].fields))
     if header is False:
         return next(n for n in plain if _has_number(lines[n])), [""] * width
+    # A title can have as many words as the header has fields, but does not start with "gene".
+    above_values = takewhile(lambda n: not _is_mostly_numbers(lines[n]), plain)
+    start = next((n for n in above_values if _heads_genes(lines[n], width)), start)
     names = trimmed(lines[start].fields)
     if _are_values(names, width):
         above = lines[start - 1] if start else None
@@ -235,6 +243,11 @@ def _is_title(name: str) -> bool:
     return label_kind(None, name) is not None and not re.search(r"\d", name)
 
 
+def _heads_genes(line: Line, width: int) -> bool:
+    corner, is_full = line.fields[0], len(trimmed(line.fields)) == width
+    return is_full and _is_title(corner) and label_kind(None, corner) == "gene"
+
+
 def _are_values(names: list[str], width: int) -> bool:
     """Whether what should be the header is more likely a row. Cells may be named by numbers."""
     if is_word(names[-1]):
@@ -244,7 +257,7 @@ def _are_values(names: list[str], width: int) -> bool:
         return False
     are_distinct = len(set(numbers)) == len(numbers)
     has_title = not names[0] or _is_title(names[0])
-    counts_up = len(numbers) > 2 and _counts_up(numbers)
+    counts_up = len(numbers) > 9 and _counts_up(numbers)
     return not (has_title or counts_up or (are_distinct and len(names) < width))
 
 
@@ -260,7 +273,11 @@ def _is_annotation_name(name: str) -> bool:
 
 def _is_annotation(line: Line) -> bool:
     """Whether a line below the header is a comment, or says something of each column."""
-    if is_note(line.text, line.fields) or _is_annotation_name(line.fields[0]):
+    if is_comment(line.text):
+        return is_note(line.text, line.fields)
+    if not any(line.fields[1:]):  # pandas can give the title of the labels a line of its own
+        return not line.fields[0] or _is_title(line.fields[0])
+    if _is_annotation_name(line.fields[0]):
         return True
     return not _has_number(line) and len(line.fields) > 2 and all(map(is_word, line.fields[-2:]))
 

@@ -51,7 +51,7 @@ def parse_rows(first_line: int, text: bytes, layout: Layout, missing: float | No
         values[hard[:, 0]] = found
     else:
         for entry, start, stop in hard.tolist():
-            field = _unquoted(text[start:stop].decode().strip())
+            field = _unquoted(text[start:stop].decode().strip(" "))
             if (value := _value(field, missing)) is None:
                 name = layout.names[layout.n_before + indices[entry]]
                 raise _not_a_number(line_at(start), field, name)
@@ -110,7 +110,7 @@ def _floats(fields: list[bytes]) -> np.ndarray | None:
 
 
 def _unquoted(field: str) -> str:
-    return field[1:-1].strip() if len(field) > 1 and field[0] == field[-1] == '"' else field
+    return (field[1:-1] if len(field) > 1 and field[0] == field[-1] == '"' else field).strip()
 
 
 def _value(field: str, missing: float | None) -> float | None:

@@ -15,7 +15,7 @@ from cellxr_csv._layout import Layout, Options, find_layout, first_lines
 from cellxr_csv._matrix import MatrixBuilder
 
 Block = tuple[int, bytes]
-#: Blocks that are parsed side by side. Each has a few MB of text.
+#: Blocks that are parsed side by side. Each has about 1 MB of text.
 _BLOCKS_AT_ONCE = 4
 
 

@@ -17,6 +17,8 @@ from cellxr._storage.text import SAMPLE_LENGTH, SEPARATOR_HINT, detect_encoding,
 
 #: Long enough for a header line of ten million barcodes.
 MAX_LINE_LENGTH = 1 << 28
+#: A parser needs many times the memory of the text that it is given.
+BLOCK_BYTES = 1 << 20
 
 # Bytes that cannot be decoded become NUL, so that the line at fault can be named.
 codecs.register_error("cellxr-nul", lambda error: ("\0", error.end))  # type: ignore[attr-defined]
@@ -121,5 +123,6 @@ def _as_utf8(file: File, encoding: str) -> Iterator[bytes]:
         codecs.getincrementaldecoder(encoding)("cellxr-nul"), translate=True
     )
     for piece in file.stream():
-        yield decoder.decode(bytes(piece)).encode(errors="replace")
+        for start in range(0, len(piece), BLOCK_BYTES):
+            yield decoder.decode(bytes(piece[start : start + BLOCK_BYTES])).encode(errors="replace")
     yield decoder.decode(b"", final=True).encode(errors="replace")
