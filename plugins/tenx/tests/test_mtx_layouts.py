@@ -125,7 +125,7 @@ def test_the_user_gives_the_labels(open_files, tmp_path):
         ds = open_files({}, cell_labels=given, gene_labels=["gene", "x", "y", "z"])
         assert ds.cell.values.tolist() == BARCODES[::-1]
         assert ds.gene.values.tolist() == ["gene", "x", "y", "z"]
-    with pytest.raises(FormatError, match="cell_labels: .*lists 2 labels"):
+    with pytest.raises(FormatError, match=r"cell_labels: .*lists 2 labels"):
         open_files({}, cell_labels=["a", "b"])
     with pytest.raises(CellxrError, match="gene_labels cannot be 3"):
         open_files({}, gene_labels=3)
@@ -142,7 +142,7 @@ def test_kb_layers_are_matched_by_barcode(open_files):
         files[f"{name}.mtx"] = by_row(COUNTS[rows])
         files[f"{name}.barcodes.txt"] = table_text(np.array(BARCODES)[rows])
         files[f"{name}.genes.txt"] = table_text(IDS)
-    with pytest.warns(CellxrWarning, match="1 barcodes that X lacks.*group='unspliced'"):
+    with pytest.warns(CellxrWarning, match=r"1 barcodes that X lacks.*group='unspliced'"):
         ds = open_files(files)
     assert_array_equal(ds.X, COUNTS[[0, 1, 3, 4]])
     assert_array_equal(ds.unspliced, COUNTS[[0, 1, 3, 4]] * [[1], [0], [0], [1]])

@@ -177,3 +177,17 @@ def test_damage(path, changes, message):
     with pytest.raises(FormatError, match=message):
         edited(path, changes).load()
     assert not cellxr.validate(path, format="tenx-h5").ok
+
+
+def test_opening_reads_nothing_per_cell(tmp_path, http_server):
+    count, rng = 120_000, np.random.default_rng(0)
+    counts = sp.csr_array(rng.integers(0, 2, (count, 4), np.int32))
+    barcodes = rng.choice(np.frombuffer(b"ACGT", "u1"), (count, 24)).view("S24").ravel()
+    path = samples.write_h5(tmp_path / "raw_feature_bc_matrix.h5", counts, barcodes)
+    with h5py.File(path, "a") as file:  # as CellBender adds them
+        file["droplet_latents/cell_probability"] = np.arange(count)[::-1] / count
+        file["metadata/barcodes_analyzed"] = barcodes[::-1]
+    ds = xr.open_dataset(http_server.put(path), engine="tenx-h5")
+    assert http_server.bytes_sent < 4 * count
+    assert ds.cell[-1].item() == barcodes[-1].decode()
+    assert ds.cell_probability[1] == 1 / count

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from cellxr.plugin import Backend, Format, hookimpl
+from cellxr.plugin import Backend, Format, Writer, hookimpl
 
 __all__ = ["MtxBackend", "TenxH5Backend"]
 
@@ -31,3 +31,12 @@ def cellxr_register_formats(register: Callable[[Format], None]) -> None:
 
     register(TenxH5Format())
     register(MtxFormat())
+
+
+@hookimpl
+def cellxr_register_writers(register: Callable[[Writer], None]) -> None:
+    from cellxr_tenx._write.h5 import TenxH5Writer
+    from cellxr_tenx._write.mtx import MtxWriter
+
+    register(TenxH5Writer())
+    register(MtxWriter())

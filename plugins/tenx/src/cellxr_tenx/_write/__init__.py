@@ -1,0 +1,1 @@
+"""The writers of Cell Ranger 3's two formats."""
