@@ -19,7 +19,7 @@ from cellxr._xarray.lazy import dask_name, is_dask
 from cellxr._xarray.trees import array_of, block_values
 
 #: A block's share of `memory_budget`. scanpy holds a few copies of one on each thread.
-BLOCK_SHARE = 1 / 4
+BLOCK_SHARE = 1 / 8
 
 
 def dask_matrix(variable: xr.Variable, file: str) -> Any:
