@@ -23,6 +23,7 @@ from cellxr._array.in_memory import as_array
 from cellxr._array.joined import Joined
 from cellxr._array.values import cast
 from cellxr._base.errors import printable
+from cellxr._xarray import numpy_only
 from cellxr._xarray.lazy import LazyArray, LazyVariable, Wrapper
 from cellxr._xarray.printing import safe_to_print
 
@@ -203,14 +204,45 @@ class LazyColumn(indexing.ExplicitlyIndexedNDArrayMixin, Column, Wrapper):
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
+class _WhereOperand(Column):
+    """A pandas array has one axis. This gives NumPy's when `where` adds another."""
+
+    def __getitem__(self, key: Any) -> Any:
+        return numpy_only.to_numpy(self.array)[key].view(numpy_only.Repeated)
+
+
 class ColumnVariable(LazyVariable):
-    """Keeps xarray from wrapping or chunking a `LazyColumn`."""
+    """Keeps xarray from wrapping or chunking a `LazyColumn`, and from failing on its dtype."""
 
     __slots__ = ()
 
+    def _caller(self) -> numpy_only.Caller | None:
+        is_column = isinstance(self._data, Column | np.ndarray) and len(self._dims) == 1
+        return numpy_only.numpy_only_caller() if is_column else None
+
+    @property
+    def dtype(self) -> Any:
+        dtype = self._data.dtype
+        caller = None if isinstance(dtype, np.dtype) else self._caller()
+        if caller == "str" and isinstance(dtype, pd.CategoricalDtype):
+            return np.dtype(object)
+        return self.data.dtype if caller == "plot" else dtype
+
     @property
     def data(self) -> Any:
-        return safe_to_print(super().data)
+        values, name = super().data, self.encoding.get("variable_name")
+        match self._caller():
+            case "where" if isinstance(values, np.ndarray):
+                return values.view(numpy_only.Repeated)
+            case "where":
+                return _WhereOperand(values)
+            case "str":
+                return numpy_only.for_str(values, name)
+            case "file":
+                return numpy_only.for_file(values, name)
+            case "plot":
+                return numpy_only.for_plot(values)
+        return safe_to_print(values)
 
     @data.setter
     def data(self, data: Any) -> None:
@@ -218,6 +250,15 @@ class ColumnVariable(LazyVariable):
         while isinstance(inner, indexing.MemoryCachedArray | indexing.CopyOnWriteArray):
             inner = inner.array
         xr.Variable.data.fset(self, inner if isinstance(inner, LazyColumn) else data)  # type: ignore[attr-defined]
+
+    def copy(self, deep: bool = True, data: Any = None) -> Any:
+        """xarray's writers and plots work on a copy."""
+        if data is None and self._caller() in ("file", "plot"):
+            return xr.Variable(self.dims, self.data, self.attrs, self.encoding)
+        return super().copy(deep, data)
+
+    def to_numpy(self) -> np.ndarray:
+        return self.data if self._caller() == "plot" else super().to_numpy()
 
     def chunk(self, *args: Any, **kwargs: Any) -> Any:
         return self if isinstance(self._data, Column) else super().chunk(*args, **kwargs)
@@ -229,6 +270,8 @@ class ColumnVariable(LazyVariable):
 
     def set_dims(self, dim: Any, shape: Any = None) -> Any:
         """pandas arrays have one axis, and concatenation may broadcast a per-gene column."""
+        if self._caller() == "plot":
+            return self.copy().set_dims(dim, shape)
         if not isinstance(self._data, Column) or isinstance(dim, str) or len(dim) < 2:
             return super().set_dims(dim, shape)
         plain = xr.Variable(self.dims, self.values, self.attrs, self.encoding, fastpath=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -15,17 +16,20 @@ _LIBRARIES = ("cellxr.", "xarray.", "pandas.", "numpy.")
 _needs_escaping: dict[int, bool] = {}
 
 
-def is_called_from(module: str) -> bool:
-    """Whether the running call comes from this module of xarray, through library code only.
+def library_callers() -> Iterator[tuple[str, str]]:
+    """The module and function of each running call, from the innermost out to the user's code.
 
-    It is for the few places where xarray asks for values that it does not need, and has no hook.
+    It is for the few places where xarray needs a different answer from us, and has no hook.
     """
     frame: Any = sys._getframe(1)
-    while frame and (name := frame.f_globals.get("__name__", "")).startswith(_LIBRARIES):
-        if name.startswith(module):
-            return True
+    while frame and (module := frame.f_globals.get("__name__", "")).startswith(_LIBRARIES):
+        yield module, frame.f_code.co_name
         frame = frame.f_back
-    return False
+
+
+def is_called_from(module: str) -> bool:
+    """Whether the running call comes from this module of xarray, through library code only."""
+    return any(name.startswith(module) for name, _ in library_callers())
 
 
 def is_printing() -> bool:
