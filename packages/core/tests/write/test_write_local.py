@@ -6,10 +6,12 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import PureWindowsPath
 
 import cellxr
+import numpy as np
 import pytest
-from cellxr._write import renaming
+from cellxr._write import convert, renaming
 
 
 def written(writer, target):
@@ -131,6 +133,19 @@ def test_losses_are_reported_and_raised(file_writer, dataset, out):
     assert report.findings == [cellxr.Finding("warning", "obs", "has no place")]
 
 
+def test_a_warning_about_the_source_names_the_source(file_writer, source, out):
+    dataset = cellxr.open_dataset(source).assign(odd=(("cell", "gene_2"), np.ones((12, 2))))
+    with pytest.warns(cellxr.CellxrWarning) as caught:
+        cellxr.convert(dataset, out / "x.rows")
+    assert [str(warning.message).split(": ")[:2] for warning in caught] == [[str(source), "odd"]]
+
+
+def test_a_folder_gets_a_file_named_after_a_windows_source(file_writer, dataset, out, monkeypatch):
+    monkeypatch.setattr(convert, "PurePath", PureWindowsPath)
+    dataset.encoding["source"] = r"C:\data\sample.h5"
+    assert cellxr.convert(dataset, out, to="rows").source == str(out / "sample.rows")
+
+
 @pytest.mark.parametrize(
     ("name", "keywords", "message"),
     [
@@ -149,7 +164,7 @@ def test_wrong_usage(file_writer, dataset, out, name, keywords, message):
 
 KILLED = """
 import os, signal, sys, cellxr
-from cellxr._write import renaming
+from cellxr._write import convert, renaming
 renaming.sync_tree = lambda path: os.kill(os.getpid(), signal.SIGKILL)
 cellxr.convert(*sys.argv[1:], overwrite=True)
 """

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-import posixpath
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from dataclasses import replace
+from functools import partial
+from pathlib import PurePath
 from typing import Any
 
 import xarray as xr
@@ -19,11 +20,15 @@ from cellxr._registry.writer import Layout
 from cellxr._write import choice, sources
 from cellxr._write.output import StagedOutput
 from cellxr._xarray.backend import AnyFormatBackend
+from cellxr._xarray.inputs import source_of
 from cellxr._xarray.provenance import sources_of
 
 
 class Conversion(Report):
     """Its `source` is the target that was written, and its `format` the writer."""
+
+    #: The numbers of cells and genes that were written.
+    shape: tuple[int, int] = (0, 0)
 
     def __str__(self) -> str:
         head, *findings = super().__str__().split("\n")
@@ -48,7 +53,7 @@ def convert(
     Args:
         source: Anything that `open_dataset` takes, or a Dataset, which may be a selection.
         target: A path or an fsspec URL, of the new file or store or of a folder to put it in.
-        to: The writer (`"h5ad"`, `"zarr"`, `"korg"`), if the target's name does not tell.
+        to: The writer, such as `"h5ad"`, `"zarr"` or `"mtx"`, if the target's name does not tell.
         layout: `"cell"` writes `X` and the layers as CSR and `"gene"` as CSC. None keeps each
             as it is stored.
         compression: One that the writer offers, or None. `"auto"` takes the writer's default.
@@ -62,19 +67,50 @@ def convert(
         A report whose `source` names what was written, and whose warnings say what was left out
         or changed. They are also raised as `CellxrWarning`.
     """
+    return open_and_write(
+        partial(_opened, source, storage_options, open_keywords),
+        target,
+        to=to,
+        layout=layout,
+        compression=compression,
+        overwrite=overwrite,
+        storage_options=storage_options,
+        target_options=target_options,
+        is_open=isinstance(source, xr.Dataset),
+    )
+
+
+def open_and_write(
+    open_source: Callable[[], AbstractContextManager[xr.Dataset]],
+    target: Any,
+    *,
+    to: str | None,
+    layout: Layout | None,
+    compression: str | None,
+    overwrite: bool,
+    storage_options: Mapping[str, Any] | None,
+    target_options: Mapping[str, Any] | None,
+    is_open: bool = False,
+) -> Conversion:
+    """`convert`, for any way of opening the source. The warnings of that go into the report.
+
+    `is_open` says that `open_source` has no use for `storage_options`.
+    """
     named = None if to is None else choice.writer_named(to)
     report = Conversion("")
-    with _opened(source, storage_options, open_keywords, report) as dataset:
+    with ExitStack() as stack:
+        with collecting(report):
+            dataset = stack.enter_context(open_source())
         opened_sources = sources_of(dataset)
 
         def options_for(protocol: str) -> Mapping[str, Any]:
             if target_options is not None:
                 return target_options
-            return _default_options(protocol, opened_sources, storage_options, dataset is source)
+            return _default_options(protocol, opened_sources, storage_options, is_open)
 
         place = choice.target_at(target, options_for)
         has_slash = isinstance(target, str) and target.endswith(("/", os.sep))
-        source_name = posixpath.basename(str(dataset.encoding.get("source", "")))
+        source_name = _name_of(source_of(dataset))
         try:
             place, writer = choice.choose(
                 place, named, has_slash, source_name, lambda: sources.input_names(dataset)
@@ -100,16 +136,16 @@ def convert(
             (folder / "blocks").mkdir()
             with collecting(report), closing(output):
                 writer.write(content_of(dataset, folder / "blocks"), output)
+            report.shape = (dataset.sizes.get("cell", 1), dataset.sizes.get("gene", 1))
             # Before publishing, so that a filter that makes warnings errors leaves no target.
-            _raise_warnings(report)
+            _raise_warnings(report, source_of(dataset), output.own)
             place.publish(output.path, writer, overwrite)
     return report
 
 
-@contextmanager
 def _opened(
-    source: Any, storage_options: Any, keywords: dict[str, Any], report: Report
-) -> Iterator[xr.Dataset]:
+    source: Any, storage_options: Any, keywords: dict[str, Any]
+) -> AbstractContextManager[xr.Dataset]:
     if isinstance(source, xr.DataArray | xr.DataTree):
         remedy = 'Pass a Dataset, such as array.to_dataset(name="X") or tree.to_dataset().'
         raise UsageError(f"cannot convert a {type(source).__name__}", remedy=remedy)
@@ -117,13 +153,15 @@ def _opened(
         if keywords:
             problem = f"{next(iter(keywords))}= has no meaning for a Dataset that is already open"
             raise UsageError(problem, remedy="Pass it to open_dataset.")
-        yield source
-        return
+        return nullcontext(source)
     keywords = {"cache": False, **keywords, "storage_options": storage_options}
-    with collecting(report):
-        dataset = xr.open_dataset(source, engine=AnyFormatBackend, **keywords)
-    with dataset:
-        yield dataset
+    return xr.open_dataset(source, engine=AnyFormatBackend, **keywords)
+
+
+def _name_of(source: str) -> str:
+    """The last part of its path, unless that is a glob, as it may be for joined samples."""
+    name = PurePath(source).name
+    return "" if set(name) & set("*?") else name
 
 
 def _default_options(
@@ -139,8 +177,9 @@ def _default_options(
     return inherited or {}
 
 
-def _raise_warnings(report: Report) -> None:
+def _raise_warnings(report: Report, source: str, about_target: Report) -> None:
     # An element that the source could not give is missing from the target, which is still valid.
     report.findings = [replace(finding, severity="warning") for finding in report.findings]
     for finding in report.findings:
-        warn(report.source, finding.element, finding.message)
+        file = report.source if finding in about_target.findings else source
+        warn(file, finding.element, finding.message)

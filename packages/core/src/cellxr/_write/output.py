@@ -30,6 +30,8 @@ class StagedOutput:
     compression: str
     source_format: str | None
     report: Report
+    #: Those of the report's findings that are about the target. The others are about the source.
+    own: Report = field(default_factory=lambda: Report(""))
     _streams: ExitStack = field(default_factory=ExitStack)
 
     def blocks(self, array: Array, axis: int = 0, *, sparse: bool = False) -> Iterator[Values]:
@@ -39,6 +41,7 @@ class StagedOutput:
 
     def warn(self, element: str, message: str) -> None:
         self.report.warning(element, message)
+        self.own.warning(element, message)
 
     def close(self) -> None:
         """Stop the reads that a failed writer left under way."""
