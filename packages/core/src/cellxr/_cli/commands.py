@@ -1,4 +1,4 @@
-"""`cellxr validate`, `convert` and `formats`."""
+"""`cellxr validate` and `formats`."""
 
 from __future__ import annotations
 
@@ -6,8 +6,7 @@ from argparse import Namespace
 from dataclasses import asdict
 
 import cellxr
-from cellxr._base.errors import printable, redact
-from cellxr._cli.output import in_flags, nested, print_json, print_table, source_keywords
+from cellxr._cli.output import in_flags, print_json, print_table, source_keywords
 from cellxr._registry.plugins import registry
 
 
@@ -20,28 +19,6 @@ def validate(arguments: Namespace) -> bool:
     return report.ok
 
 
-def convert(arguments: Namespace) -> bool:
-    keywords = source_keywords(arguments)
-    if arguments.compression is not None:
-        keywords["compression"] = None if arguments.compression == "none" else arguments.compression
-    report = cellxr.convert(
-        arguments.source,
-        arguments.target,
-        to=arguments.to,
-        layout=arguments.layout,
-        overwrite=arguments.overwrite,
-        target_options=nested(arguments.target_option) or None,
-        **keywords,
-    )
-    if arguments.json:
-        findings = [asdict(finding) for finding in report.findings]
-        names = {"source": redact(arguments.source), "target": report.source}
-        print_json({**names, "format": report.format, "findings": findings})
-    else:
-        print(printable(f"wrote {report.source} ({report.format})"))
-    return True
-
-
 def formats(arguments: Namespace) -> bool:
     working = [info for info in cellxr.formats() if info.error is None]
     failed = [info for info in cellxr.formats() if info.error is not None]
@@ -50,7 +27,7 @@ def formats(arguments: Namespace) -> bool:
         listed = {"formats": list(map(asdict, working)), "failed": list(map(asdict, failed))}
         print_json({**listed, "writers": writers})
         return True
-    print("Reads (engine= or --format)")
+    print("Reads (engine=, --engine or --format)")
     print_table([(info.name, info.description, info.package) for info in working], indent="  ")
     if writers:
         print("\nWrites (--to)")

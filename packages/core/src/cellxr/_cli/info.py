@@ -8,8 +8,18 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from cellxr._array.categories import DeferredCategories
 from cellxr._base.errors import printable
-from cellxr._cli.output import counted, plain, print_json, print_table, shortened, storage_options
+from cellxr._base.report import skipping
+from cellxr._cli.output import (
+    cells_by_genes,
+    counted,
+    plain,
+    print_json,
+    print_table,
+    shortened,
+    storage_options,
+)
 from cellxr._registry.catalog import Catalog, GroupError
 from cellxr._registry.handle import DatasetHandle
 from cellxr._xarray.dataset import Presentation, build_dataset
@@ -33,15 +43,30 @@ def run(arguments: Namespace) -> bool:
     except GroupError:
         if arguments.group:
             raise
-        formats = ", ".join(sorted({found.format.name for found in catalog.found}))
-        summary = {"source": catalog.label, "format": formats, "groups": list(catalog.datasets())}
+        summary = _overview(catalog)
     else:
-        summary = _summary(handle, build_dataset(handle, presentation))
+        summary = _summary(handle, build_dataset(handle, presentation), arguments.json)
     (print_json if arguments.json else _print)(summary)
     return True
 
 
-def _summary(handle: DatasetHandle, ds: xr.Dataset) -> dict[str, Any]:
+def _overview(catalog: Catalog) -> dict[str, Any]:
+    """Listing the groups opens each dataset, so its shape costs nothing more."""
+    handles, datasets = catalog.datasets(), {}
+    for name, handle in handles.items():
+        shape = None
+        with skipping(catalog.label, name):
+            shape = [handle.elements.length(dim) for dim in ("cell", "gene")]
+        datasets[name] = {"format": handle.opened.format.name, "shape": shape}
+    return {
+        "source": catalog.label,
+        "format": ", ".join(sorted({found.format.name for found in catalog.found})),
+        "groups": list(handles),
+        "datasets": datasets,
+    }
+
+
+def _summary(handle: DatasetHandle, ds: xr.Dataset, is_complete: bool) -> dict[str, Any]:
     shape = [ds.sizes["cell"], ds.sizes["gene"]]
     return {
         "source": handle.label,
@@ -49,16 +74,17 @@ def _summary(handle: DatasetHandle, ds: xr.Dataset) -> dict[str, Any]:
         "shape": shape,
         "n_cells": shape[0],
         "n_genes": shape[1],
-        "first_cells": ds["cell"].values[:3],
-        "first_genes": ds["gene"].values[:3],
-        "variables": {name: _variable(ds.variables[name]) for name in ds.data_vars},
+        "first_cells": ds.variables["cell"][:3].values,
+        "first_genes": ds.variables["gene"][:3].values,
+        "variables": {name: _variable(ds.variables[name], is_complete) for name in ds.data_vars},
         "attrs": ds.attrs,
         "uns": list(handle.elements.mapping("uns")),
         "groups": list(handle.children()),
     }
 
 
-def _variable(variable: xr.Variable) -> dict[str, Any]:
+def _variable(variable: xr.Variable, is_complete: bool) -> dict[str, Any]:
+    """Only a complete description waits for a long list of categories."""
     dtype, slot = variable.dtype, variable.encoding["slot"]
     is_text = dtype.name == "object" and "awkward_form" not in variable.encoding
     described = {
@@ -67,7 +93,8 @@ def _variable(variable: xr.Variable) -> dict[str, Any]:
         "shape": variable.shape,
         "dtype": "text" if is_text else dtype.name,
     }
-    if isinstance(dtype, pd.CategoricalDtype):
+    is_unread = isinstance(dtype, DeferredCategories) and not is_complete
+    if isinstance(dtype, pd.CategoricalDtype) and not is_unread:
         described["n_categories"] = len(dtype.categories)
         described["first_categories"] = dtype.categories[:10].tolist()
     if "layout" in variable.encoding and (tree := tree_of(variable)) is not None:
@@ -81,8 +108,7 @@ def _print(summary: dict[str, Any]) -> None:
     if "shape" not in summary:
         print(f"{summary['format']}, {counted(len(summary['groups']), 'dataset')}")
     else:
-        cells, genes = counted(summary["n_cells"], "cell"), counted(summary["n_genes"], "gene")
-        print(f"{summary['format']}, {cells} x {genes}\n")
+        print(f"{summary['format']}, {cells_by_genes(*summary['shape'])}\n")
         print_table(
             [
                 (f"{axis.title()}", _some(summary[f"first_{axis}"], summary[f"n_{axis}"]))
@@ -108,7 +134,15 @@ def _print(summary: dict[str, Any]) -> None:
             "Unstructured",
             [(_some(summary["uns"][:12], len(summary["uns"]), 96),)] if summary["uns"] else [],
         )
-    _section("Groups (--group)", [(name,) for name in summary["groups"]])
+    datasets = summary.get("datasets", {})
+    rows = [(name, *_format_and_size(datasets.get(name))) for name in summary["groups"]]
+    _section("Groups (--group)", rows)
+
+
+def _format_and_size(dataset: dict[str, Any] | None) -> tuple[str, ...]:
+    if dataset is None:
+        return ()
+    return dataset["format"], cells_by_genes(*dataset["shape"]) if dataset["shape"] else "damaged"
 
 
 def _section(title: str, rows: list[Any]) -> None:
@@ -127,6 +161,8 @@ def _detail(variable: dict[str, Any]) -> str:
     if "n_categories" in variable:
         count = variable["n_categories"]
         return f"{count:,}: {_some(variable['first_categories'], count, 50)}"
+    if variable["dtype"] == "category":
+        return "many (--json counts them)"
     if variable.get("layout") in ("csr", "csc"):
         text, entries = f"sparse ({variable['layout'].upper()})", variable["stored_entries"]
         rows, columns = variable["shape"]

@@ -7,17 +7,22 @@ import math
 import re
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
+from difflib import get_close_matches
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from cellxr._base.errors import printable
 
+#: Comparing a misspelt name with more names than this would take seconds.
+MAX_COMPARED = 100_000
 _FLAGS = {
     r'engine="([\w-]+)"': r"--format \1",
     r'storage_options=\{"anon": True\} \(--anon on the command line\)': "--anon",
-    r"""\b(group|to|layout|compression|layer)=["']([^"']+)["']""": r"--\1 \2",
-    r"\b(group|to|format|layer)=": r"--\1",
+    r"""\b(group|to|layout|compression|layer|join|label)=["']([^"']+)["']""": r"--\1 \2",
+    r"\b(group|to|format|layer|join|label)=": r"--\1",
+    r"\bqc\(mito=\.\.\.\)": "--mito",
     r"\btarget_options\b": "--target-option",
     r"\boverwrite=True": "--overwrite",
     r"\b(linked_files|gene_index|cells_in_rows)=": r"--option \1=",
@@ -90,3 +95,16 @@ def shortened(text: str, width: int = 60) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def cells_by_genes(cells: int, genes: int) -> str:
+    return f"{counted(cells, 'cell')} x {counted(genes, 'gene')}"
+
+
+def nearest(name: str, choices: Iterable[object]) -> str:
+    """The choices most like a misspelt name in any letter case, as text. It may be empty."""
+    spellings: dict[str, str] = {}
+    for choice in islice(choices, MAX_COMPARED):
+        spellings.setdefault(str(choice).casefold(), str(choice))
+    matches = get_close_matches(name.casefold(), spellings)
+    return " or ".join(repr(spellings[match]) for match in matches)

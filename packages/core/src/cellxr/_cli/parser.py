@@ -10,7 +10,8 @@ from typing import Any, NoReturn
 
 import cellxr
 from cellxr._base.errors import printable, redact
-from cellxr._cli import commands, info, qc
+from cellxr._cli import commands, convert, info, obs, qc
+from cellxr._cli.conditions import Condition
 
 #: A password of digits is still text.
 _ALWAYS_TEXT = re.compile("(key|secret|token|password|name|id)$")
@@ -40,10 +41,24 @@ def _add_pairs(parser: Any, flag: str, help: str) -> None:
     )
 
 
-def _add_source(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="SRC", help="a file, folder or archive: a path or a URL")
+def _condition(text: str) -> Condition:
+    try:
+        return Condition.parse(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _add_source(parser: argparse.ArgumentParser, *, several: bool) -> None:
+    if several:
+        help = "files, folders or globs, or one archive of several samples: paths or URLs"
+        parser.add_argument("sources", metavar="SRC", nargs="+", help=help)
+    else:
+        help = "a file, folder or archive: a path or a URL"
+        parser.add_argument("source", metavar="SRC", help=help)
     reading = parser.add_argument_group("reading the source")
-    reading.add_argument("--format", metavar="NAME", help="its format (default: told by content)")
+    reading.add_argument(
+        "--format", "--engine", metavar="NAME", help="its format (default: told by content)"
+    )
     reading.add_argument("--group", metavar="NAME", help="which dataset, if it holds several")
     _add_pairs(reading, "--option", "a keyword of the format, such as linked_files=FOLDER")
     reading.add_argument(
@@ -65,7 +80,7 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="cellxr",
-        description="Inspect, check and convert single-cell count matrices, local or remote.",
+        description="Inspect, check, convert and join single-cell count matrices, local or remote.",
         epilog="Exit status: 0 for success, 1 for bad or unreachable data, 2 for wrong usage.",
     )
     parser.add_argument("--version", action="version", version=f"cellxr {cellxr.__version__}")
@@ -79,7 +94,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.set_defaults(run=run)
         sub.add_argument("--json", action="store_true", help="report as JSON")
         if operands:
-            _add_source(sub)
+            _add_source(sub, several="..." in operands)
         return sub
 
     command("info", info.run, "show what a source holds, without reading its matrices", "SRC ")
@@ -90,13 +105,36 @@ def build_parser() -> argparse.ArgumentParser:
         "SRC ",
     )
     _add_qc(command("qc", qc.run, "compute quality metrics in one pass over the matrix", "SRC "))
-    _add_convert(
-        command(
-            "convert", commands.convert, "write a source as h5ad, AnnData Zarr or KORG", "SRC DST "
-        )
+    _add_obs(command("obs", obs.run, "write the per-cell variables as CSV or TSV", "SRC "))
+    _add_convert(command("convert", convert.run, "write a source in another format", "SRC DST "))
+    _add_concat(
+        command("concat", convert.concat, "join the cells of several samples", "SRC... DST ")
     )
     command("formats", commands.formats, "list the formats, and any plugin that failed to load", "")
     return parser
+
+
+def _add_selection(parser: argparse.ArgumentParser, genes: str = "keep these genes") -> None:
+    selecting = parser.add_argument_group("selecting")
+    selecting.add_argument(
+        "--where",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="CONDITION",
+        help="keep what meets it, such as 'cell_type=B cell' or 'total_counts>=500'; also !=, <, "
+        "<= and >. All must hold, but several = on one column are alternatives",
+    )
+    _add_genes(
+        selecting,
+        "--genes",
+        f"{genes}: names or ids as A,B, a pattern such as 'RPL*', a file of them, or a boolean "
+        "per-gene variable",
+    )
+
+
+def _add_genes(parser: Any, flag: str, help: str) -> None:
+    parser.add_argument(flag, action="append", default=[], metavar="GENES", help=help)
 
 
 def _add_qc(parser: argparse.ArgumentParser) -> None:
@@ -107,14 +145,53 @@ def _add_qc(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--layer", metavar="NAME", default="X", help="the matrix of counts (default: X)"
     )
+    _add_genes(
+        parser, "--mito", "the mitochondrial genes, as for --genes (default: MT-*, any case)"
+    )
+    _add_selection(parser)
+
+
+def _add_obs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--columns", action="append", default=[], metavar="A,B", help="only these (default: all)"
+    )
+    parser.add_argument(
+        "--out", metavar="FILE", help="write to a .csv or .tsv file (default: standard output)"
+    )
+    parser.add_argument("--tsv", action="store_true", help="separate by tabs, not by commas")
+    parser.add_argument(
+        "--verbatim",
+        action="store_true",
+        help="put no apostrophe before text that a spreadsheet would run as a formula",
+    )
+    parser.add_argument(
+        "--layer", metavar="NAME", default="X", help="the matrix of counts (default: X)"
+    )
+    _add_selection(parser, "add a column of counts for each of these genes")
+
+
+def _add_concat(parser: argparse.ArgumentParser) -> None:
+    _add_convert(parser)
+    parser.add_argument(
+        "--join",
+        choices=["outer", "inner"],
+        default="outer",
+        help="keep the genes of any sample, as zero in the others (default), or only shared ones",
+    )
+    parser.add_argument(
+        "--label",
+        metavar="NAME",
+        default="sample",
+        help="the new column that names each cell's sample (default: sample)",
+    )
 
 
 def _add_convert(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "target", metavar="DST", help="a path or URL ending in .h5ad, .zarr or kira-organelle.bin"
+        "target", metavar="DST", help="a path or URL, such as NAME.h5ad or NAME.zarr"
     )
     parser.add_argument(
-        "--to", metavar="NAME", help="the writer (default: told by the name of DST)"
+        "--to", metavar="NAME", help="a writer of `cellxr formats` (default: told by DST)"
     )
     parser.add_argument(
         "--layout", choices=["cell", "gene"], help="the axis that will be fast to read by"
@@ -126,3 +203,4 @@ def _add_convert(parser: argparse.ArgumentParser) -> None:
         "--overwrite", action="store_true", help="replace DST, once the new one is complete"
     )
     _add_pairs(parser, "--target-option", "an fsspec option for DST (default: those of SRC)")
+    _add_selection(parser)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,11 @@ import pandas as pd
 import xarray as xr
 
 import cellxr
-from cellxr._base.errors import UsageError, printable
-from cellxr._cli.output import counted, print_json, print_table, source_keywords
+from cellxr._base.errors import printable
+from cellxr._cli.genes import gene_mask
+from cellxr._cli.output import cells_by_genes, counted, print_json, print_table, source_keywords
+from cellxr._cli.selection import selected
+from cellxr._cli.tables import TABLE_SUFFIXES, check_output, refuse_source, write_table
 
 PER_CELL = {
     "total_counts": "counts",
@@ -21,22 +22,26 @@ PER_CELL = {
     "pct_counts_mt": "% mitochondrial",
 }
 _QUANTILES = {"min": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "max": 1}
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def run(arguments: Namespace) -> bool:
     # Before the pass over the matrix, which may take long.
-    _check_output(arguments.out, arguments.source, (".csv", ".tsv", ".csv.gz", ".tsv.gz"))
-    _check_output(arguments.plot, arguments.source, (".png", ".pdf", ".svg"))
+    check_output(arguments.out, TABLE_SUFFIXES)
+    check_output(arguments.plot, (".png", ".pdf", ".svg"))
     with cellxr.open_dataset(arguments.source, **source_keywords(arguments)) as ds:
-        metrics = ds.cellxr.qc(layer=arguments.layer)
+        refuse_source(arguments.out, ds)
+        refuse_source(arguments.plot, ds)
+        mito = gene_mask(ds, arguments.mito, "--mito") if arguments.mito else None
+        part = selected(ds, arguments.where, arguments.genes, mito=mito, layer=arguments.layer)
+        metrics = part.cellxr.qc(mito, layer=arguments.layer)
     summary = {
         "source": ds.encoding["source"],
         "format": ds.encoding["format"],
         **_summary(metrics),
     }
     if arguments.out:
-        _write_table(metrics, arguments.out)
+        columns = {name: metrics[name].values for name in ("cell", *PER_CELL)}
+        write_table(pd.DataFrame(columns), arguments.out)
     if arguments.plot:
         from cellxr._cli.plot import draw
 
@@ -46,20 +51,6 @@ def run(arguments: Namespace) -> bool:
     else:
         _print(summary, [path for path in (arguments.out, arguments.plot) if path])
     return True
-
-
-def _check_output(name: str | None, source: str, suffixes: tuple[str, ...]) -> None:
-    if name is None:
-        return
-    path = Path(name)
-    if not name.lower().endswith(suffixes):
-        raise UsageError("has no known ending", file=name, remedy=f"Use {', '.join(suffixes)}.")
-    if not path.parent.is_dir():
-        raise UsageError(
-            "is not in an existing local folder", file=name, remedy="Create the folder."
-        )
-    if path.exists() and os.path.exists(source) and path.samefile(source):  # noqa: PTH110
-        raise UsageError("is the source", file=name, remedy="Choose another name.")
 
 
 def _summary(metrics: xr.Dataset) -> dict[str, Any]:
@@ -88,11 +79,9 @@ def _number(value: float | None) -> str:
 
 
 def _print(summary: dict[str, Any], written: list[str]) -> None:
-    cells, genes = counted(summary["n_cells"], "cell"), counted(summary["n_genes"], "gene")
+    size = cells_by_genes(summary["n_cells"], summary["n_genes"])
     print(printable(summary["source"]))
-    print(
-        f"{summary['format']}, {cells} x {genes}, {_number(float(summary['total_counts']))} counts"
-    )
+    print(f"{summary['format']}, {size}, {_number(float(summary['total_counts']))} counts")
     detected = counted(summary["detected_genes"], "gene")
     print(f"{detected} detected, {counted(summary['empty_cells'], 'empty cell')}\n")
     rows = [
@@ -102,13 +91,3 @@ def _print(summary: dict[str, Any], written: list[str]) -> None:
     print_table([("Per cell", *_QUANTILES), *rows], numbers=True)
     if written:
         print("\nwrote", printable(" and ".join(written)))
-
-
-def _write_table(metrics: xr.Dataset, path: str) -> None:
-    # A spreadsheet would run such a label as a formula; the apostrophe keeps it text.
-    labels = [
-        f"'{label}" if label.lstrip(" ").startswith(_FORMULA_STARTS) else label
-        for label in metrics["cell"].values
-    ]
-    table = pd.DataFrame({"cell": labels, **{name: metrics[name].values for name in PER_CELL}})
-    table.to_csv(path, sep="\t" if ".tsv" in path.lower()[-7:] else ",", index=False)

@@ -14,25 +14,9 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import xarray as xr
-from cellxr._cli import main
 from matplotlib.image import imread
 
-EXAMPLE = Path(__file__).parents[1] / "examples" / "synthetic.h5ad"
-
-
-@pytest.fixture
-def run(capsys):
-    def run_(*arguments, status=0):
-        try:
-            found = main([str(argument) for argument in arguments])
-        except SystemExit as stop:
-            found = stop.code
-        out, err = capsys.readouterr()
-        assert found == status, err
-        assert "Traceback" not in err
-        return (json.loads(out) if "--json" in arguments else out) if status == 0 else out + err
-
-    return run_
+EXAMPLE = Path(__file__).parents[4] / "examples" / "synthetic.h5ad"
 
 
 def write(path, cells, genes=("MT-CO1", "g"), **slots):
@@ -57,9 +41,29 @@ def test_several_datasets(run, tmp_path):
     with zipfile.ZipFile(archive := tmp_path / "both.zip", "w") as members:
         members.write(EXAMPLE, "one.h5ad")
         members.write(write(tmp_path / "b.h5ad", ["a"]), "two.h5ad")
-    assert run("info", archive, "--json")["groups"] == ["one.h5ad", "two.h5ad"]
+    summary = run("info", archive, "--json")
+    assert summary["groups"] == ["one.h5ad", "two.h5ad"]
+    assert summary["datasets"]["two.h5ad"] == {"format": "anndata", "shape": [1, 2]}
+    assert "one.h5ad  anndata  1,500 cells x 500 genes" in run("info", archive)
     assert "1 cell x 2 genes" in run("info", archive, "--group", "two.h5ad")
     assert "--group: 'one.h5ad', 'two.h5ad'" in run("qc", archive, status=2)
+
+
+def test_info_leaves_many_labels_and_categories_on_the_server(run, tmp_path, http_server):
+    labels = pd.Index([f"{number:032}" for number in range(120_000)], dtype=object)
+    obs = pd.DataFrame({"clone": pd.Categorical.from_codes(range(len(labels)), labels)}, labels)
+    anndata.AnnData(sp.csr_matrix((len(labels), 2)), obs).write_h5ad(path := tmp_path / "a.h5ad")
+    url = http_server.put(path)
+    text = run("info", url)
+    assert http_server.bytes_sent < path.stat().st_size / 5
+    assert f"{labels[0]}, {labels[1]}" in text
+    assert "many" in text
+    assert run("info", path, "--json")["variables"]["clone"]["n_categories"] == len(labels)
+
+
+def test_engine_is_format(run):
+    assert run("info", EXAMPLE, "--engine", "anndata", "--json")["format"] == "anndata"
+    assert "--format anndata" in run("info", EXAMPLE, "--engine", "korg", status=1)
 
 
 def test_validate(run, tmp_path):
@@ -190,7 +194,8 @@ def test_a_gene_index_name_with_control_characters_is_put_back(tmp_path):
 
 def test_convert(run, tmp_path):
     source, target = shutil.copy(EXAMPLE, tmp_path), tmp_path / "by_gene.h5ad"
-    assert "wrote" in run("convert", source, target, "--layout", "gene", "--compression", "none")
+    said = run("convert", source, target, "--layout", "gene", "--compression", "none")
+    assert said == f"wrote {target} (h5ad): 1,500 cells x 500 genes\n"
     written = anndata.read_h5ad(target)
     assert written.X.format == "csc"
     assert (written.X != anndata.read_h5ad(EXAMPLE).X).nnz == 0
