@@ -63,6 +63,20 @@ def test_visium(tmp_path, s3, name):
     assert adata.uns["spatial"]["synthetic"]["scalefactors"] == SCALES
 
 
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: "sep=;\n" + text.replace(",", ";"),
+        lambda text: text.replace(",", ", ").replace("barcode", "Barcode "),
+        lambda text: (text + ",,,,,\n,,,,,\n").replace("\n", "\r\n").encode("utf-16"),
+    ],
+)
+def test_however_the_positions_were_saved(tmp_path, save):
+    text = save(SPOTS.to_csv(index=False))
+    write_files(write_visium(tmp_path) / "spatial", {"tissue_positions.csv": text})
+    check(cellxr.open_dataset(tmp_path))
+
+
 def test_a_whole_run_opens_its_filtered_matrix(tmp_path):
     outs = write_visium(tmp_path / "run/outs")
     write_h5(outs / "raw_feature_bc_matrix.h5", COUNTS * 2)

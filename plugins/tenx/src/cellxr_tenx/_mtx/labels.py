@@ -38,7 +38,7 @@ _INTEGER = re.compile(r"-?\d{1,18}")
 #: A leading zero, as in 007, marks a code.
 _WHOLE = re.compile(r"[-+]?(0|[1-9]\d{0,17})")
 _REAL = re.compile(r"[-+]?((0|[1-9]\d{0,14})(\.\d*)?|\.\d+)([eE][-+]?\d{1,2})?|[-+]?[Ii]nf")
-_MISSING = frozenset({"", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "None", "<NA>"})
+_MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "None", "<NA>"})
 _ID_HEADING = re.compile(r"(?i:(^|[\W_])ids?$|barcode|entrez|name|symbol|^bc_wells$)|I[Dd]s?$")
 
 

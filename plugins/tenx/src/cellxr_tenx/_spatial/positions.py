@@ -69,7 +69,6 @@ def _checked(table: pd.DataFrame, xy: list[str], file: File) -> pd.DataFrame:
 def _joined(file: File, cells: Array, xy: list[str]) -> pd.DataFrame:
     """A row for each cell, empty where the table has none."""
     table = _checked(read_table(file), xy, file)
-    table = table[table.index != ""]
     if not table.index.is_unique:
         repeated = table.index[table.index.duplicated()][0]
         raise FormatError(f"lists the cell {repeated!r} more than once", file=file.label)

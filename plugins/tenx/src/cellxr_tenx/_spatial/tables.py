@@ -19,6 +19,7 @@ VISIUM_COLUMNS = (
     "pxl_col_in_fullres",
 )
 _LABELS = ("barcode", "cell_id")
+_KNOWN = frozenset({*VISIUM_COLUMNS, *_LABELS, "x_centroid", "y_centroid"})
 _SAMPLE_BYTES = 16 << 10
 
 
@@ -30,6 +31,7 @@ def read_table(file: File, *, only_start: bool = False) -> pd.DataFrame:
     table = table.drop(columns=[name for name in table if str(name).startswith("Unnamed: ")][:1])
     if (label := next((name for name in _LABELS if name in table), None)) is None:
         raise FormatError("has no column barcode or cell_id", file=file.label)
+    table = table[table[label].notna() & (table[label] != "")]
     labels = table.pop(label).tolist()
     text = [own.decode() if isinstance(own, bytes) else str(own).strip() for own in labels]
     return table.set_axis(pd.Index(text, dtype=object))
@@ -38,12 +40,16 @@ def read_table(file: File, *, only_start: bool = False) -> pd.DataFrame:
 def _csv(file: File, only_start: bool) -> pd.DataFrame:
     if only_start and len(head := file.head(_SAMPLE_BYTES)) == _SAMPLE_BYTES:
         file = File.from_bytes(head[: head.rfind(b"\n") + 1], file.label)
-    text = read_text(file).lstrip("\n")
-    first = text[: text.find("\n")]
+    text = re.sub(r"\A(sep=.)?\s*", "", read_text(file))  # Excel may name the separator first
+    first, _, rest = text.partition("\n")
     separator = max("\t;,", key=first.count)
     # Space Ranger 1 wrote no header.
-    has_header = re.search(r"\d\W*$", first) is None or "cell_id" in first
-    options: dict[str, Any] = {"converters": dict.fromkeys(_LABELS, str)}
+    has_header = re.search(r"\d\W*$", first) is None or "cell_id" in first.lower()
+    if has_header:
+        names = [name.strip(' "') for name in first.split(separator)]
+        names = [name.lower() if name.lower() in _KNOWN else name for name in names]
+        text = separator.join(names) + "\n" + rest
+    options: dict[str, Any] = {"converters": dict.fromkeys(_LABELS, str), "skipinitialspace": True}
     if not has_header:
         if first.count(separator) != len(VISIUM_COLUMNS) - 1:
             raise FormatError("has neither a header nor Visium's six columns", file=file.label)
