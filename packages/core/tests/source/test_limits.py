@@ -12,7 +12,7 @@ from cellxr._source.reply import error_for_status
 from support.hosts import Host, Limit, Response, files_in, rate_limit, retry_after
 from support.toy import random_counts, toy_bytes
 
-pytestmark = pytest.mark.usefixtures("toy")
+pytestmark = [pytest.mark.usefixtures("toy"), pytest.mark.one_stack]
 
 MATRIX = random_counts((5000, 300))
 ROWS = np.sort(np.random.default_rng(0).choice(5000, 250, replace=False))
@@ -44,11 +44,11 @@ def test_random_cells_arrive_in_few_requests(host, tmp_path, limit):
 
 
 def test_chance_faults_do_not_change_how_a_host_is_read(host):
-    read(host)
+    read(host, ROWS[:100])
     served, moved, numbers = host.count(206), host.bytes_sent, itertools.count(1)
     host.log.clear()
-    host.intercept(lambda request: next(numbers) % 100 == 0 and Response(503))
-    read(host)
+    host.intercept(lambda request: next(numbers) % 70 == 0 and Response(503))
+    read(host, ROWS[:100])
     assert (host.count(206), host.bytes_sent) == (served, moved)
 
 

@@ -192,7 +192,7 @@ def test_a_mirror_with_other_bytes_is_never_used(host, tmp_path):
         ds = cellxr.open_dataset(f"{host.url}/a.toy")
         assert_rows(ds)
         names = itertools.cycle("b")
-        with pytest.raises(OSError, match=r"changed.*simplecache::"):
+        with pytest.raises(OSError, match=r"changed.*mirrors disagree"):
             assert_rows(ds)
 
 

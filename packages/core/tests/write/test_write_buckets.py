@@ -65,6 +65,16 @@ def test_passing_faults_are_survived(bucket, folder_writer, dataset, counts, fau
     assert convert(dataset, bucket, folder_writer) == counts.tobytes()
 
 
+@pytest.mark.parametrize("bucket", [Gcs, Azure], indirect=True)
+def test_the_other_clients_repeat_an_upload_too(bucket, file_writer, dataset, counts, monkeypatch):
+    policy = "azure.storage.blob._shared.policies_async.ExponentialRetry"
+    monkeypatch.setattr(f"{policy}.get_backoff_time", lambda *_: 0)
+    faults = [xml_error(503, "ServerBusy")]
+    bucket.intercept(lambda request: request.body and faults and faults.pop())
+    assert convert(dataset, bucket, file_writer) == counts.tobytes()
+    assert not faults
+
+
 def test_a_write_that_succeeded_despite_its_reply(bucket, writer, dataset, counts):
     answer, faults = bucket.answer, [xml_error(503, "ServiceUnavailable")]
     bucket.intercept(lambda r: r.method == "PUT" and faults and answer(r) and faults.pop())

@@ -36,7 +36,7 @@ _WHOLE = 1 << 62
 MIRROR_TRIES = 24
 _MIRROR_REMEDY = (
     "Open it again to read the new version. If it is unchanged, the host's mirrors disagree: "
-    'put "simplecache::" before the URL to download it once.'
+    "download the file."
 )
 
 
