@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import anndata
 import cellxr
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from cellxr import CellxrWarning, FormatError
+from cellxr_loom import _graphs
 from numpy.testing import assert_array_equal
 from support.loom_samples import add_graph, write_loom, write_sample
 
@@ -75,6 +77,7 @@ def test_only_version_2_has_references(version, expected, path):
     ],
 )
 def test_cell_labels(columns, expected, path):
+    warnings.filterwarnings("ignore", ".*the cells are numbered")
     ds = cellxr.open_dataset(write_loom(path, COUNTS, columns))
     assert ds.cell.values.tolist() == expected
     assert {name: ds[name].values.tolist() for name in columns} == columns
@@ -102,6 +105,7 @@ def test_gene_labels(columns, index, ids, symbols, path):
 
 
 def test_attributes_of_every_shape(path):
+    warnings.filterwarnings("ignore", ".*the cells are numbered")
     table = np.array([(1.5, b"&#233;")] * 3, [("_X", "f4"), ("note", "S6")])
     columns = {"n_reads": [1, 2, 3], "Valid": [True, False, True], "umap": COUNTS, "E": table}
     rows = {"n_reads": [np.nan, 1], "PCs": COUNTS.T}
@@ -153,12 +157,45 @@ def test_graphs(dtype, path):
 
 
 @pytest.mark.parametrize("node", [3, -1, 0.5, np.nan, 2**32])
-def test_an_edge_to_no_node_is_an_error(node, path):
+def test_an_edge_to_no_node_costs_only_its_graph(node, path, monkeypatch):
     add_graph(write_loom(path, COUNTS), "col_graphs/KNN", [0, 1], [1, node], [1.0, 1.0])
+    with pytest.warns(CellxrWarning, match="skipped: col_graphs/KNN/b: edge 1 has node"):
+        assert set(cellxr.open_dataset(path).load()) == {"X"}
+    monkeypatch.setattr(_graphs, "CHECKED_EDGES", 1)
     ds = cellxr.open_dataset(path)
-    with pytest.raises(FormatError, match="col_graphs/KNN/b: edge 1 has node"):
+    with pytest.raises(FormatError, match=r"KNN/b: edge 1 has node.*drop_variables"):
         ds.KNN.load()
     assert not cellxr.validate(path).ok
+
+
+def test_graphs_that_are_numbered_from_one(path):
+    add_graph(write_loom(path, COUNTS), "col_graphs/KNN", [1, 3], [2, 1], [1.0, 2.0])
+    add_graph(path, "col_graphs/inner", [1], [2], [5.0])
+    with pytest.warns(CellxrWarning, match="numbered from 1"):
+        ds = cellxr.open_dataset(path)
+    assert ds.KNN.values.tolist() == [[0, 1, 0], [0, 0, 0], [2, 0, 0]]
+    assert ds.inner.values.tolist() == [[0, 5, 0], [0, 0, 0], [0, 0, 0]]
+    assert cellxr.validate(path).ok
+
+
+def test_the_labels_of_kb(path):
+    genes = [f"t{n}" for n in range(COUNTS.shape[1])]
+    ds = cellxr.open_dataset(write_loom(path, COUNTS, {"barcode": CELLS}, {"target_name": genes}))
+    assert (ds.cell.values.tolist(), ds.gene.values.tolist()) == (list(CELLS), genes)
+
+
+def test_text_that_is_not_taken_for_labels_is_named(path):
+    with pytest.warns(CellxrWarning, match="the cells are numbered.*variables: well"):
+        cellxr.open_dataset(write_loom(path, COUNTS, {"well": CELLS}))
+
+
+def test_opening_many_cells_reads_no_label_and_no_graph(path, http_server):
+    nodes = np.arange(300_000)
+    write_loom(path, np.zeros((len(nodes), 0)), {"CellID": nodes.astype("U8")}, version=2)
+    add_graph(path, "col_graphs/KNN", nodes, nodes[::-1], nodes / 2)
+    ds = cellxr.open_dataset(http_server.put(path))
+    assert http_server.bytes_sent < 1_200_000
+    assert ds.CellID[-1].item() == ds.cell[-1].item() == "299999"
 
 
 def test_broken_elements_are_skipped(path):

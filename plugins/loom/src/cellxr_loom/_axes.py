@@ -8,20 +8,32 @@ from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any
 
-from cellxr.plugin import Array, DeferredArray, Group
+from cellxr.plugin import Array, DeferredArray, Group, warn
 
 from cellxr_loom._text import unescaped
 from cellxr_loom._tree import arrays_in
 
 # Each in order of preference. anndata writes its indexes as obs_names and var_names. In merged
-# HCA projects cell_names is unique, and CellID is not.
-CELL_LABELS = ("obs_names", "cell_names", "CellID", "cell_id", "Cell", "c_id", "colnames")
+# HCA projects cell_names is unique, and CellID is not. kb writes barcode and target_name.
+_BARCODES = ("barcode", "Barcode", "barcodes")
+CELL_LABELS = (
+    "obs_names",
+    "cell_names",
+    "CellID",
+    "cell_id",
+    "Cell",
+    "c_id",
+    "colnames",
+    *_BARCODES,
+)
 GENE_SYMBOLS = ("Gene", "gene_names", "gene_name", "gene_symbol")
 GENE_IDS = ("Accession", "ensembl_ids", "gene_id")
-GENE_LABELS = ("var_names", *GENE_SYMBOLS, *GENE_IDS, "g_id", "rownames")
+GENE_LABELS = ("var_names", *GENE_SYMBOLS, *GENE_IDS, "g_id", "rownames", "target_name")
 
 _ENSEMBL_ID = re.compile(r"ENS[A-Z]*G\d{11}")
 _SAMPLED_SYMBOLS = 1000
+#: Up to this many labels are read at once and kept, since they are a column too.
+_KEPT_LABELS = 100_000
 
 
 @dataclass
@@ -49,7 +61,18 @@ class Axis:
             else:
                 (axis.matrices if array.ndim > 1 else axis.columns)[name] = decoded(array)
         if (chosen := axis.first_of(labels)) is not None:
-            axis.label_column, axis.columns[chosen] = chosen, _kept(axis.columns[chosen])
+            axis.label_column = chosen
+            if length <= _KEPT_LABELS:
+                axis.columns[chosen] = _kept(axis.columns[chosen])
+        elif texts := [
+            k for k, v in axis.columns.items() if v.dtype == object and v.shape == (length,)
+        ]:
+            kind = "cells" if path == "col_attrs" else "genes"
+            message = (
+                f"no attribute has a usual name for labels, so the {kind} are numbered. "
+                f"Those that hold text are variables: {', '.join(texts[:10])}"
+            )
+            warn(root.label, path, message)
         return axis
 
     def first_of(self, names: Sequence[str]) -> str | None:
