@@ -42,7 +42,7 @@ def flatten(store, folder, prefix=None):
     return folder
 
 
-def text(*values, width=40):
+def text(*values, width=80):
     return np.array(values, f"<U{width}")
 
 

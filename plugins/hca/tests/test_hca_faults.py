@@ -21,7 +21,9 @@ pytestmark = pytest.mark.filterwarnings("error::cellxr.CellxrWarning")
 
 
 def findings(path):
-    return [(finding.severity, finding.element) for finding in cellxr.validate(path).findings]
+    """Less the departures from the specification, which have their own test."""
+    found = cellxr.validate(path).findings
+    return [(f.severity, f.element) for f in found if "specification" not in f.message]
 
 
 @pytest.mark.parametrize("name", ["optimus_output_schema_version", "ss2_output_schema_version"])
@@ -127,3 +129,64 @@ def test_too_few_ids(tmp_path):
 def test_repeated_ids(tmp_path):
     write_store(tmp_path, core_arrays(numbers(2, 2), ["a", "a"]))
     assert findings(tmp_path) == [("warning", "cell_id")]
+
+
+VERSION = "optimus_output_schema_version"
+
+
+@pytest.mark.parametrize(
+    ("arrays", "attrs", "severity", "element"),
+    [
+        (
+            {"cell_metadata_float_name": text("a", "b", "a")},
+            {},
+            "warning",
+            "cell_metadata_float_name",
+        ),
+        ({"expression": numbers(12, 7).astype("f8")}, {}, "error", "expression"),
+        ({"cell_metadata_bool": np.eye(12, 2, dtype="u1")}, {}, "error", "cell_metadata_bool"),
+        ({"cell_id": np.arange(12)}, {}, "error", "cell_id"),
+        ({"gene_id": text(*"abcdefg", width=40)}, {}, "warning", "gene_id"),
+        ({"gene_id": text(*"abcdefg")[None]}, {}, "warning", "gene_id"),
+        (
+            {"cell_metadata_bool": None, "cell_metadata_bool_name": None},
+            {},
+            "warning",
+            "cell_metadata_bool",
+        ),
+        ({}, {"sample_id": None}, "error", "sample_id"),
+        ({}, {VERSION: None}, "error", VERSION),
+        ({}, {VERSION: "1.x"}, "error", VERSION),
+        ({}, {VERSION: 1}, "error", VERSION),
+        ({}, {VERSION: "1.0"}, "warning", VERSION),
+        (optimus_arrays(12, 3), {}, "warning", "gene_metadata_numeric"),
+    ],
+)
+def test_a_breach_of_the_specification(arrays, attrs, severity, element, tmp_path):
+    attrs = {name: value for name, value in (V1_ATTRS | attrs).items() if value is not None}
+    write_store(tmp_path, optimus_arrays() | arrays, attrs)
+    (finding,) = cellxr.validate(tmp_path).findings
+    assert (finding.severity, finding.element) == (severity, element)
+
+
+def test_a_square_gene_table_of_an_unknown_writer_warns(tmp_path):
+    with pytest.warns(CellxrWarning, match="gene_metadata_numeric: is square"):
+        cellxr.open_dataset(write_store(tmp_path, optimus_arrays(12, 3)))
+
+
+def test_opening_many_cells_reads_none_of_their_labels(tmp_path, http_server):
+    count = 120_000
+    arrays = core_arrays(np.zeros((count, 1))) | {
+        "cell_metadata_bool": np.eye(count, 1, dtype=bool),
+        "cell_metadata_bool_name": text("flag"),
+    }
+    chunks = {"cell_id": (10_000,), "cell_metadata_bool": (10_000, 1)}
+    ds = cellxr.open_dataset(
+        http_server.put(write_store(tmp_path, arrays, V1_ATTRS, chunks=chunks))
+    )
+    chunks_read = [r.path for r in http_server.log if "/cell_" in r.path and r.path[-1].isdigit()]
+    assert {path.rpartition("/cell_")[2] for path in chunks_read} == {
+        "metadata_bool/0.0",
+        "metadata_bool_name/0",
+    }
+    assert ds.cell[-1].item() == "cell119999"

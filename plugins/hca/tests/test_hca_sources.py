@@ -56,7 +56,8 @@ def test_several_flat_stores_are_groups(tmp_path):
         cellxr.open_dataset(bundle)
     assert cellxr.open_dataset(bundle, group="cell_B.zarr").X.values.tolist() == [[1]]
     (bundle / "cell_A.zarr!expression!0.0").unlink()
-    assert [f.element for f in cellxr.validate(bundle).findings] == ["cell_A.zarr/expression"]
+    errors = [f.element for f in cellxr.validate(bundle).findings if f.severity == "error"]
+    assert errors == ["cell_A.zarr/expression"]
 
 
 @pytest.mark.parametrize("kind", ["zip", "gztar"])

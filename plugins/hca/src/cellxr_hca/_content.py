@@ -48,7 +48,7 @@ def identifiers(store: Store, axis: str) -> Array:
     if labels.shape != (length,):
         problem = f"has {labels.shape[0]:,} labels, but expression has {length:,} {axis}s"
         raise FormatError(problem, file=store.label, element=name)
-    return kept(labels)
+    return kept(labels) if axis == "gene" else labels  # the genes' are also a column
 
 
 def _cell_columns(store: Store) -> dict[str, Array]:

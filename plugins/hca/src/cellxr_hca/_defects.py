@@ -9,6 +9,7 @@ from cellxr.plugin import Array, concurrently, skipping, warn
 from cellxr_hca._store import COUNT_LAYERS, Store
 
 FLAGS = "cell_metadata_bool"
+SAMPLED_CELLS = 10_000
 COMPARED_BYTES = 32 << 10
 VALUES_PER_BLOCK = 1 << 22
 
@@ -27,7 +28,10 @@ _FLAG_WITNESSES = {
 def warn_of_constant_flags(store: Store) -> None:
     flags = store.array(FLAGS)
     with skipping(store.label, FLAGS):
-        if flags is not None and 0 not in flags.shape and flags.load().all():
+        if flags is None or 0 in flags.shape or not flags.ndim:
+            return
+        # A sound store shows a False among its first cells, which spares reading the rest.
+        if flags.select(slice(SAMPLED_CELLS)).load().all() and flags.load().all():
             problem = "every flag is True: Optimus 1.3.6 and 1.4.0 stored True for every barcode"
             warn(store.label, FLAGS, f"{problem}. {_TRUE_CALLS}")
 

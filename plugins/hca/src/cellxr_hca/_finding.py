@@ -77,4 +77,8 @@ def _has_writers_attrs(folder: Folder) -> bool:
         return False
     if not isinstance(attrs, dict) or "encoding-type" in attrs:  # converted, with attributes kept
         return False
+    return is_from_a_pipeline(attrs)
+
+
+def is_from_a_pipeline(attrs: dict[str, Any]) -> bool:
     return attrs.keys() >= {"sample_id", "README"} or not attrs.keys().isdisjoint(VERSION_ATTRS)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -53,16 +52,12 @@ def _content(folder: Folder) -> Content:
 
 def _check_meaning(folder: Folder, report: Report) -> None:
     """What reading every array does not show."""
-    from cellxr_hca._content import AXES, identifiers
     from cellxr_hca._defects import report_copied_counts, report_missing_flags
+    from cellxr_hca._rules import check_rules
     from cellxr_hca._store import open_store
     from cellxr_hca._tables import apart, read_fields
 
     store = open_store(folder)
-    for axis in AXES:
-        counts: Counter[str] = Counter(identifiers(store, axis).load())
-        for label, count in counts.most_common(1):
-            if count > 1:
-                report.warning(f"{axis}_id", f"should be unique, but has {label!r} {count} times")
+    check_rules(store, report)
     report_copied_counts(store, report)
     report_missing_flags(apart(read_fields(store, "cell", store.expression.shape[0])), report)

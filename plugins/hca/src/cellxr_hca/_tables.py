@@ -6,14 +6,19 @@ import math
 from collections.abc import Iterable
 
 from cellxr import FormatError
-from cellxr.plugin import Array, DeferredArray, concurrently, skipping
+from cellxr.plugin import Array, DeferredArray, concurrently, skipping, warn
 
+from cellxr_hca._finding import is_from_a_pipeline
 from cellxr_hca._store import INCOMPLETE, Store
 
 #: A table's fields share its chunks, so one of up to this many values is read once and kept.
 LARGEST_KEPT_TABLE = 1 << 24
 #: Far above the 154 of Smart-seq2. Absent chunks cost nothing, so the store's size is no bound.
 MAX_FIELDS = 100_000
+SQUARE = (
+    "is square, so its shape does not tell genes from fields. It is read with a row for each gene, "
+    "as Optimus wrote it; the specification before version 1 has a row for each field"
+)
 
 Field = tuple[str, Array]
 
@@ -61,6 +66,13 @@ def as_vector(array: Array) -> Array:
     return array
 
 
+def is_square(name: str, table: Array) -> bool:
+    """Whether it is square, and the table that writers and specification turn opposite ways."""
+    return (
+        name == "gene_metadata_numeric" and table.ndim == 2 and 1 < table.shape[0] == table.shape[1]
+    )
+
+
 def kept(array: Array) -> Array:
     return DeferredArray(array.shape, array.dtype, array.load, name=array.name)
 
@@ -84,5 +96,7 @@ def _unpack(store: Store, table_name: str, names_name: str, length: int) -> list
             f"has shape {table.shape}, which does not fit {count:,} fields of {length:,} values"
         )
         raise FormatError(problem)
+    if is_square(table_name, table) and not is_from_a_pipeline(store.attrs):
+        warn(store.label, table_name, SQUARE)
     names = [str(name) or table_name for name in vector.load()]
     return [(name, by_field.select(number)) for number, name in enumerate(names)]
