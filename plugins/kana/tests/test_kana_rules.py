@@ -92,6 +92,7 @@ FATAL = {
     "index in bounds": (indices([1, 6]), "indices", "bounds"),
     "length of indices": (indices([1, 2], 3), "indices", "num_cells"),
     "indices are integers": (indices([1.0, 2.0]), "indices", "integer"),
+    "subset is a group": (changed(f"{PARAMETERS}/subset", 1), "subset", "a group"),
     "empty subset": (changed(SUBSET, {}), "cells", "either"),
     "field alone": (changed(f"{SUBSET}/field", "score"), "cells", "neither"),
     "unknown field": (
@@ -149,6 +150,25 @@ HARMLESS = {
     "factor of several": (changed(f"{PARAMETERS}/block_factor", "sample", TWO), "factor", "single"),
     "length of names": (changed(f"{RESULTS}/feature_names/RNA", ["a"]), "RNA", "length 1"),
     "names of no modality": (changed(f"{RESULTS}/feature_names/ADT", ["a"]), "ADT", "0 identities"),
+    "order of names": (
+        changed(f"{RESULTS}/feature_names/RNA", ["Bb", "Aa", "Cc", "Dé"]),
+        "RNA",
+        "not in the order",
+    ),
+    "indices with a field": (
+        k.small_kana({f"{SUBSET}/indices": [0, 1], f"{SUBSET}/field": "score", NUM_CELLS: 2}),
+        "field",
+        "beside indices",
+    ),
+    "values with ranges": (
+        k.small_kana(
+            {f"{SUBSET}/field": "sample", f"{SUBSET}/values": ["s2"], NUM_CELLS: 3}
+            | {f"{SUBSET}/ranges": [[1.0, 2]]}
+        ),
+        "ranges",
+        "beside values",
+    ),
+    "ranges are floats": (ranges([[1, 2]], 2), "ranges", "floats"),
     "unknown type": (changed(f"{DATASET}/files/2/type", "other"), "type", "ignored"),
     "bytes at the end": (k.small_kana() + b"x", "parameters", "no input file"),
 }
@@ -162,6 +182,13 @@ def test_the_unbroken_files_are_clean(data):
 def test_what_the_specification_allows():
     assert cellxr.validate(changed(f"{PARAMETERS}/subset", {})).findings == []
     assert cellxr.validate(ranges([[1.0, 2], [2, 4]], 3)).findings == []
+
+
+def test_two_linked_files_with_one_id():
+    report = cellxr.validate(changed(f"{FILE}/id", "id1", linked=True))
+    assert [f.element for f in report.findings if f.severity == "error"] == [
+        f"{DATASET}/files/1/id"
+    ]
 
 
 @pytest.mark.parametrize("rule", FATAL | HARMLESS)

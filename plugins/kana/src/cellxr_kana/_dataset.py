@@ -135,7 +135,7 @@ def _rebuilt(analysis: Analysis) -> tuple[Content, dict[str, Any], dict[str, Any
     )
     ids = [{} if f.primary is None else {"primary_id": f.primary} for f in features]
     content.var |= union(ids, list(first_rows.values()))
-    _check_links(analysis, inputs[0])
+    _check_names(analysis, inputs[0])
     obs = union([one.cells.columns for one in inputs], cells)
     return content, obs, union([f.columns for f in features], list(first_rows.values()))
 
@@ -152,13 +152,20 @@ def _matrix(one: Loaded, cells: np.ndarray, rows: Mapping[str, Rows], number: in
     return concatenate(selected, axis=1)
 
 
-def _check_links(analysis: Analysis, first: Loaded) -> None:
-    """Nothing but the names of its features ties a linked file to the analysis."""
-    if (stored := analysis.stored) is None or first.given.files[0].id is None:
+def _check_names(analysis: Analysis, first: Loaded) -> None:
+    """The stored names should follow the identities. Nothing else ties a linked file to them."""
+    if (stored := analysis.stored) is None:
         return
     for modality, names in _stored_names(stored).items():
         features, rows = first.modalities[modality], stored.identities[modality]
-        columns = list(filter(None, [features.primary, *features.id_columns.values()]))
-        if columns and not any(np.array_equal(as_ids(c)[rows], names) for c in columns):
+        columns = list(map(as_ids, filter(None, [features.primary, *features.id_columns.values()])))
+        if not columns or any(np.array_equal(ids[rows], names) for ids in columns):
+            continue
+        element = f"{RESULTS}/feature_names/{modality}"
+        if first.given.files[0].id is not None:
             problem = "differs from the features of the linked file, which may be the wrong one"
-            warn(analysis.label, f"{RESULTS}/feature_names/{modality}", problem)
+            warn(analysis.label, element, problem)
+        elif any(set(names) <= set(ids) for ids in columns):
+            problem = "is not in the order of the identities, so it is ignored"
+            warn(analysis.label, element, problem, severity="error")
+            del stored.names[modality]

@@ -103,7 +103,9 @@ def _open(given: Input, label: str) -> Content:
     plugin = plugin_for(given)
     if given.format in _PLUGINS:
         main = next(file for file in given.files if file.role in ("matrix", "h5", "rds"))
-        return open_content(replace(_source(main), parent=None), plugin)
+        # kana takes the rows of a MatrixMarket file for genes, whatever wrote it.
+        options: dict[str, Any] = {"cells_in_rows": False} if plugin == "mtx" else {}
+        return open_content(replace(_source(main), parent=None), plugin, **options)
     source = _source(given.files[0]) if len(given.files) == 1 else _as_folder(given, label)
     try:
         return open_content(source, plugin)

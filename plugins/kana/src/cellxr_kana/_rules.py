@@ -41,6 +41,8 @@ def broken_rules(analysis: Analysis) -> Iterator[Fault]:
         yield from _subset(analysis.subset, analysis.stored)
     if analysis.stored is not None:
         yield from _byte_ranges(analysis.files, analysis.stored.payload_size)
+        yield from _subset_members(analysis.stored)
+        yield from _ids(analysis.files)
         yield from _features(analysis.stored)
         yield from _counts(analysis, analysis.stored)
 
@@ -99,6 +101,31 @@ def _subset(subset: Subset, stored: Stored | None) -> Iterator[Fault]:
             yield Fault(element, f"should have 2 columns, not {ranges.shape[1]}")
         elif not (bounds[:-1] <= bounds[1:]).all():
             yield Fault(element, "is not sorted, or its ranges overlap", is_fatal=False)
+
+
+def _subset_members(stored: Stored) -> Iterator[Fault]:
+    state, parent = stored.state, f"{PARAMETERS}/subset"
+    if parent in state and not state.is_group(parent):
+        yield Fault(parent, "should be a group")
+    present = state.names(element := f"{parent}/cells")
+    overruled = {"indices": ("field", "values", "ranges"), "values": ("ranges",)}
+    if (used := next((name for name in overruled if name in present), None)) is not None:
+        for name in (name for name in overruled[used] if name in present):
+            problem = f"is not allowed beside {used}, so it is ignored"
+            yield Fault(f"{element}/{name}", problem, is_fatal=False)
+    elif "ranges" in present:
+        ranges = state.array(f"{element}/ranges", "number", 2)
+        if ranges.dtype.kind != "f":
+            yield Fault(ranges.name, f"should be floats, not {ranges.dtype}", is_fatal=False)
+
+
+def _ids(files: list[InputFile]) -> Iterator[Fault]:
+    """Two inputs may link to the same file, but two files may not share an id."""
+    first: dict[str, InputFile] = {}
+    for file in files:
+        if file.id is not None and (other := first.setdefault(file.id, file)).name != file.name:
+            problem = f"is not unique: {other.name!r} has it too"
+            yield Fault(f"{file.element}/id", problem, is_fatal=False)
 
 
 def _features(stored: Stored) -> Iterator[Fault]:
@@ -174,6 +201,8 @@ def departures(analysis: Analysis) -> Iterator[tuple[str, str]]:
     if stored.version > NEWEST_VERSION:
         yield "", f"has version {analysis.attrs['kana_version']}, and is read as 3.0.0"
     if f"{PARAMETERS}/datasets" not in stored.state:
+        if stored.version >= NEWEST_VERSION:
+            yield f"{PARAMETERS}/datasets", "is missing, so the file is read as an earlier version"
         return
     if analysis.inputs != analysis.sorted_inputs:
         yield f"{PARAMETERS}/datasets", "is not sorted by name, the order in which kana joins them"
