@@ -4,6 +4,7 @@ import cellxr
 import numpy as np
 import pytest
 import xarray as xr
+from cellxr_korg import _format
 from cellxr_korg._crc import crc64
 from cellxr_korg._header import Header
 from support.korg_samples import SECTIONS, field, korg_bytes, string_table, with_header
@@ -147,6 +148,34 @@ def test_oddities_that_the_specification_allows(name, saved):
     ds = xr.open_dataset(saved(ODDITIES[name]), engine="korg")
     assert ds.X.values.tolist() == [[5, 0, 1], [0, 7, 0]]
     assert ds.gene.values.tolist() == GENES
+
+
+@pytest.mark.parametrize(
+    ("data", "severity", "message"),
+    [
+        (ODDITIES["reserved bytes"], "error", "reserved bytes"),
+        (ODDITIES["later minor"], "warning", "version_minor is 7"),
+        (
+            with_header(korg_bytes(values=(0, 2, 1)), row_idx_offset=512, values_u32_offset=448),
+            "warning",
+            "not in the order",
+        ),
+    ],
+)
+def test_validate_reports_what_a_reader_may_pass_over(data, severity, message):
+    (finding,) = cellxr.validate(data).findings
+    assert (finding.severity, finding.element) == (severity, "header")
+    assert message in finding.message
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["barcode count", "last offset", "utf-8", "first pointer", "falling pointers", "last pointer"],
+)
+def test_with_many_cells_damage_shows_when_it_is_read(name, monkeypatch):
+    monkeypatch.setattr(_format, "MANY_CELLS", 1)
+    with pytest.raises(cellxr.FormatError, match=r"barcodes table|indptr"):
+        cellxr.open_dataset(STRUCTURE_FAULTS[name][0]).load()
 
 
 def test_what_a_later_minor_version_adds_is_reported(saved):

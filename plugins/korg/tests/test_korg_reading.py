@@ -132,6 +132,18 @@ def test_200_remote_cells_move_at_most_twice_their_bytes(large, http_server):
     assert http_server.bytes_sent <= 2 * 8 * np.count_nonzero(counts[cells]) + labels_and_pointers
 
 
+def test_opening_many_cells_reads_nothing_per_cell(tmp_path, http_server):
+    counts, cells = random_counts(150_000, 2), [f"é{n}" * (n % 3) for n in range(150_000)]
+    path = write_korg(tmp_path / "kira-organelle.bin", counts, cells)
+    some = [149_999, 70_000, 70_001, 70_002, 5]
+    for source in (path, http_server.put(path)):
+        ds = cellxr.open_dataset(source)
+        assert ds.cell_original[some].values.tolist() == [cells[n] for n in some]
+        assert http_server.bytes_sent < 400_000
+        np.testing.assert_array_equal(ds.X[some].values, counts[some])
+        assert ds.cell_original.values.tolist() == cells
+
+
 def test_remote_validation_reads_no_values(large, http_server):
     assert cellxr.validate(http_server.put(large[1])).ok
     values_offset = field(large[1].read_bytes(), "values_u32_offset")

@@ -8,13 +8,15 @@ from functools import partial
 from typing import Any
 
 from cellxr import FormatError, Report
-from cellxr.plugin import Content, File, Format, Source, UsageError, concurrently
+from cellxr.plugin import Array, Content, File, Format, Source, UsageError, concurrently
 
 from cellxr_korg._header import MAGIC, Header
-from cellxr_korg._header_checks import read_header
+from cellxr_korg._header_checks import read_header, report_harmless_breaches
 from cellxr_korg._naming import CACHE_NAME, caches_among
 
 MODES = ("auto", "full", "lazy")
+#: With more cells, opening reads nothing per cell unless it is told to validate in full.
+MANY_CELLS = 100_000
 
 
 class KorgFormat(Format):
@@ -33,16 +35,20 @@ class KorgFormat(Format):
         if validate not in MODES:
             choices = ", ".join(map(repr, MODES))
             raise UsageError(f"validate={validate!r} is unknown", remedy=f"Use one of {choices}.")
-        in_full = validate == "full" or (validate == "auto" and not source.is_remote)
-        return {prefix: partial(_content, file, in_full) for prefix, file in _files(source).items()}
+        return {
+            prefix: partial(_content, file, validate) for prefix, file in _files(source).items()
+        }
 
     def validate(self, source: Source, report: Report, **options: Any) -> None:
         """Every u32 is a valid count, so the values need no reading."""
         files = _files(source)
         for prefix, file in files.items():
-            recording = partial(_recording, report, prefix if len(files) > 1 else "")
+            shown = prefix if len(files) > 1 else ""
+            recording = partial(_recording, report, shown)
             with recording():
-                for read_part in _part_readers(file, read_header(file), in_full=True):
+                header = read_header(file)
+                report_harmless_breaches(file, header, report, f"{shown}/header".lstrip("/"))
+                for read_part in _part_readers(file, header, "full"):
                     with recording():
                         read_part()
 
@@ -60,31 +66,33 @@ def _files(source: Source) -> dict[str, File]:
     return {"": file} if file is not None and file.head(len(MAGIC)) == MAGIC else {}
 
 
-def _part_readers(file: File, header: Header, *, in_full: bool) -> list[Callable[[], Any]]:
+def _part_readers(file: File, header: Header, mode: str) -> list[Callable[[], Any]]:
     """Functions that check and return the genes, the barcodes and the matrix."""
     from cellxr_korg._matrix import Matrix
-    from cellxr_korg._strings import read_table
+    from cellxr_korg._strings import LazyTable, read_table
+
+    is_lazy = header.n_cells > MANY_CELLS and mode != "full"
 
     def read_matrix() -> Matrix:
-        matrix = Matrix(file, header)
-        if in_full:
+        matrix = Matrix(file, header, is_lazy=is_lazy)
+        if mode == "full" or (mode == "auto" and not (file.is_remote or is_lazy)):
             matrix.check_all_rows()
         return matrix
 
     return [
         partial(read_table, file, header.genes, header.n_genes),
-        partial(read_table, file, header.barcodes, header.n_cells),
+        partial(LazyTable if is_lazy else read_table, file, header.barcodes, header.n_cells),
         read_matrix,
     ]
 
 
-def _content(file: File, in_full: bool) -> Content:
+def _content(file: File, mode: str) -> Content:
     # Nothing is left for the core to evaluate, since it would skip a part that fails.
-    readers = _part_readers(file, read_header(file), in_full=in_full)
+    readers = _part_readers(file, read_header(file), mode)
     genes, barcodes, matrix = concurrently(lambda read: read(), readers, enabled=file.is_remote)
     symbols = genes.decode()
     return Content(
-        cells=barcodes.decode(),
+        cells=barcodes if isinstance(barcodes, Array) else barcodes.decode(),
         genes=symbols,
         X=matrix.as_array(),
         var={"gene_symbol": symbols},

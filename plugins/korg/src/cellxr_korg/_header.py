@@ -14,6 +14,7 @@ HEADER_SIZE = 256
 ALIGNMENT = 64
 
 _FIELDS = struct.Struct("<4sHHII15Q")
+RESERVED = slice(_FIELDS.size, HEADER_SIZE)
 _CRC_FIELD = slice(120, 128)
 
 

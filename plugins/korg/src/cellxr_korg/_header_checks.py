@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from itertools import pairwise
 
-from cellxr import FormatError
+from cellxr import FormatError, Report
 from cellxr.plugin import File, TruncatedError, warn
 
 from cellxr_korg._header import (
@@ -12,6 +12,7 @@ from cellxr_korg._header import (
     ENDIAN_TAG,
     HEADER_SIZE,
     MAGIC,
+    RESERVED,
     VERSION,
     Header,
     checksum,
@@ -36,6 +37,17 @@ def read_header(file: File) -> Header:
     _check_sections(file, header)
     _check_extensions(file, header)
     return header
+
+
+def report_harmless_breaches(file: File, header: Header, report: Report, element: str) -> None:
+    """The rules for writers that the specification does not ask a reader to enforce."""
+    if header.version_minor != VERSION[1]:
+        report.warning(element, f"version_minor is {header.version_minor}, and is read as 0")
+    elif any(file.head(HEADER_SIZE)[RESERVED]):
+        report.error(element, f"the reserved bytes, from offset {RESERVED.start}, are not all zero")
+    offsets = [section.offset for section in header.sections if section.size]
+    if offsets != sorted(offsets):
+        report.warning(element, "the sections are not in the order of the specification")
 
 
 def _fault(file: File, problem: str, remedy: str | None = None) -> FormatError:

@@ -19,21 +19,24 @@ ENTRIES_PER_FETCH = 1 << 24
 
 
 class Matrix:
-    """Making one checks `col_ptr`. Rows are checked whenever they are read."""
+    """Making one checks `col_ptr`, unless it `is_lazy`. What is read later is checked then."""
 
-    def __init__(self, file: File, header: Header) -> None:
+    def __init__(self, file: File, header: Header, *, is_lazy: bool) -> None:
         self._file, self._header = file, header
         self._rows = section_array(file, header.row_idx, "<u4")
-        self._pointers = self._read_pointers()
+        self._col_ptr = section_array(file, header.col_ptr, "<u8")
+        self._pointers = None if is_lazy else self._read_pointers()
 
     def as_array(self) -> CompressedMatrix:
         values = section_array(self._file, self._header.values, "<u4")
         shape = (self._header.n_cells, self._header.n_genes)
+        pointers = self._col_ptr if self._pointers is None else self._pointers
         return CompressedMatrix(
-            values, self._rows, self._pointers, shape, name="X", check=self._check_cells
+            values, self._rows, pointers, shape, name="X", check=self._check_cells
         )
 
     def check_all_rows(self) -> None:
+        assert self._pointers is not None
         cells = range(self._header.n_cells)
         if isinstance(self._rows, MappedArray):
             self._check_cells(cells, self._pointers, self._rows.view())
@@ -48,7 +51,7 @@ class Matrix:
 
     def _read_pointers(self) -> np.ndarray:
         header = self._header
-        pointers = frozen(section_array(self._file, header.col_ptr, "<u8").load(), np.uint64)
+        pointers = frozen(self._col_ptr.load(), np.uint64)
         if pointers[0] != 0:
             raise self._fault("col_ptr", f"must start at 0, but col_ptr[0] is {pointers[0]:,}")
         if (at := first_fall(pointers)) >= 0:
@@ -85,7 +88,9 @@ class Matrix:
         else:
             at = np.flatnonzero(rows[1:] <= rows[:-1])[0] + 1
             problem = f"rows must be strictly increasing, but {rows[at]:,} follows {rows[at - 1]:,}"
-        offset = self._header.row_idx_offset + 4 * int(self._pointers[cell] + at)
+        offset = self._header.row_idx_offset + 4 * (
+            int(self._col_ptr.select(cell).load()) + int(at)
+        )
         return self._fault("row_idx", f"in cell {cell}, at offset {offset:,}: {problem}")
 
 
