@@ -1,0 +1,1 @@
+"""BPCells matrices, beside the Python reader of BPCells, which installs on Python 3.11."""
