@@ -13,7 +13,11 @@ import pytest
 import scipy.sparse
 from support.wild import WILD, needs_wild, wild_cases
 
-pytestmark = [needs_wild, pytest.mark.filterwarnings("ignore:.*not the raw counts")]
+pytestmark = [
+    needs_wild,
+    pytest.mark.one_stack,
+    pytest.mark.filterwarnings("ignore:.*not the raw counts"),
+]
 LISTING = WILD / "r" / "details.json"
 DETAILS = json.loads(LISTING.read_text(encoding="utf-8")) if LISTING.exists() else []
 MAIN = [case for case in DETAILS if case["is_X"]]
@@ -49,7 +53,6 @@ def test_cases(case):
     case.check(opened(case.path, case.options.get("group")))
 
 
-@pytest.mark.one_stack
 def test_cases_over_s3(s3, bucket):
     datasets = {}
     for case in wild_cases("r"):
@@ -153,7 +156,6 @@ def dense(values):
     return values.toarray() if scipy.sparse.issparse(values) else np.asarray(values)
 
 
-@pytest.mark.one_stack
 @pytest.mark.filterwarnings("ignore::cellxr.CellxrWarning")
 @pytest.mark.parametrize("case", MAIN, ids=lambda case: case["id"])
 def test_converts_to_h5ad(case, tmp_path):

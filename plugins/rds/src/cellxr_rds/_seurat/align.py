@@ -41,6 +41,8 @@ class Axis:
             raise FormatError(f"has {stored:,} values for {expected:,} {self.what}s")
         if labels is None or labels is self.labels:
             return None
+        if isinstance(labels, np.ndarray) and labels.dtype.kind == "i":
+            return expanded(labels, np.arange(stored), self.length)
         if np.array_equal(labels := loaded(labels), self.values):
             return None
         if not (index := pd.Index(labels, object)).is_unique:
@@ -51,6 +53,13 @@ class Axis:
         if self.length and (sources < 0).all():
             raise Unrelated(f"has none of the assay's {self.what} labels")
         return sources
+
+
+def expanded(positions: np.ndarray, stored_at: np.ndarray, length: int) -> np.ndarray:
+    """The sources of an axis of which only `positions` are stored."""
+    sources = np.full(length, -1)
+    sources[positions] = stored_at
+    return sources
 
 
 def has_gaps(sources: Sources) -> bool:

@@ -5,6 +5,7 @@ The slots decide, not the version: an object of version 5 may hold assays of ver
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -171,9 +172,7 @@ def _layered_assay(node: Node, links: Links) -> Assay:
 
     def layer(name: str, stored: Node) -> Labelled:
         array = any_matrix(stored, links).T
-        return Labelled(
-            array, _own(node["cells"], cells, name), _own(node["features"], genes, name)
-        )
+        return Labelled(array, _own(node["cells"], name), _own(node["features"], name))
 
     layers = members(node.get("layers"), "layer").items()
     return Assay(
@@ -185,12 +184,14 @@ def _layered_assay(node: Node, links: Links) -> Assay:
     )
 
 
-def _own(flags: Node, labels: np.ndarray, layer: str) -> np.ndarray | None:
-    names = dimnames(flags)[1]
-    if names is None or layer not in names:
+def _own(flags: Node, layer: str) -> np.ndarray | None:
+    """The positions of a layer's cells or genes. Only its column is read: there may be hundreds."""
+    names = flags["dimnames"].expect("list")[1].labels()
+    shape = shape_of(flags["dim"])[::-1]
+    if names is None or layer not in names or flags.length != math.prod(shape):
         raise FormatError(f"the assay does not say which cells and genes {layer!r} has")
-    is_own = matrix(flags).select(slice(None), names.tolist().index(layer)).load()
-    return None if is_own.all() else labels[is_own.astype(bool)]
+    is_own = flags.stored("logical").array(shape).select(names.tolist().index(layer)).load() == 1
+    return None if is_own.all() else np.flatnonzero(is_own)
 
 
 def _ranked_genes(assay: Node, genes: np.ndarray) -> np.ndarray | None:

@@ -5,23 +5,36 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from cellxr import CellxrError
 from cellxr.plugin import Array, concatenate, warn
 
 from cellxr_rds._arrays import columns_of
-from cellxr_rds._seurat.align import Axis, Sources, has_gaps, placed
+from cellxr_rds._seurat.align import Axis, Sources, expanded, has_gaps, placed
 from cellxr_rds._seurat.model import Labelled
 
 COUNTS, DATA, SCALED = "counts", "data", "scale.data"
 
 
-class _Part(NamedTuple):
-    array: Array
-    #: Of the cells, and of the genes.
-    sources: tuple[Sources, Sources]
+class _Part:
+    """It keeps only the positions that it covers, since an atlas has hundreds of parts."""
+
+    def __init__(self, stored: Labelled, axes: tuple[Axis, Axis]) -> None:
+        self.array, *labels = stored
+        self._lengths = [axis.length for axis in axes]
+        self._covered = [
+            None if own is None else (np.flatnonzero(own >= 0), own[own >= 0])
+            for own in map(Axis.sources, axes, labels, self.array.shape)
+        ]
+
+    def positions(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the assay's axis that it covers, and where it stores each."""
+        return self._covered[axis] or (np.arange(self._lengths[axis]),) * 2
+
+    def sources(self, axis: int) -> Sources:
+        covered = self._covered[axis]
+        return None if covered is None else expanded(*covered, self._lengths[axis])
 
 
 def kind_of(name: str) -> str:
@@ -33,8 +46,8 @@ class Layers:
     def __init__(
         self, stored: dict[str, Callable[[], Labelled]], cells: Axis, genes: Axis, label: str
     ) -> None:
-        self._stored, self._axes, self._label = stored, (cells, genes), label
-        self._part = cache(self._read_part)
+        self._axes, self._label = (cells, genes), label
+        self._part = cache(lambda name: _Part(stored[name](), (cells, genes)))
         kinds: dict[str, list[str]] = {}
         for name in stored:
             kinds.setdefault(kind_of(name), []).append(name)
@@ -47,11 +60,6 @@ class Layers:
         #: The layer that is `X`.
         self.main = next((name for name in (*first, *self.parts) if name in self.parts), None)
 
-    def _read_part(self, name: str) -> _Part:
-        array, *labels = self._stored[name]()
-        cells, genes = map(Axis.sources, self._axes, labels, array.shape)
-        return _Part(array, (cells, genes))
-
     def _are_one(self, kind: str, names: list[str]) -> bool:
         """Parts that overlap, such as `counts` and `counts.raw`, are layers of their own."""
         if len(names) > 1:
@@ -59,18 +67,19 @@ class Layers:
                 return self._split_axis([self._part(name) for name in names]) is not None
         return len(names) == 1 or kind not in names
 
-    def _covered(self, part: _Part, axis: int) -> np.ndarray:
-        sources = part.sources[axis]
-        return np.ones(self._axes[axis].length, bool) if sources is None else sources >= 0
+    def _coverage(self, parts: list[_Part], axis: int) -> np.ndarray:
+        """How many of the parts have each position."""
+        counts = np.zeros(self._axes[axis].length, np.int32)
+        for part in parts:
+            counts[part.positions(axis)[0]] += 1
+        return counts
 
     def _split_axis(self, parts: list[_Part]) -> int | None:
         """Samples have cells of their own. The feature types of one 10x file have genes."""
-        counts = (sum(self._covered(part, axis) for part in parts) for axis in (0, 1))
-        return next((axis for axis, count in enumerate(counts) if np.all(count <= 1)), None)
+        return next((axis for axis in (0, 1) if (self._coverage(parts, axis) <= 1).all()), None)
 
     def _genes_of(self, name: str) -> np.ndarray:
-        covered = [self._covered(self._part(own), 1) for own in self.parts[name]]
-        return np.flatnonzero(np.any(covered, axis=0))
+        return np.flatnonzero(self._coverage([self._part(own) for own in self.parts[name]], 1))
 
     def is_on_own_genes(self, name: str) -> bool:
         """`scale.data` is dense, and usually has few genes. With all, it would be far larger."""
@@ -90,12 +99,12 @@ class Layers:
         zeros = len(parts) > 1 and kind_of(name) != SCALED
         axis = self._split_axis(parts) or 0
         across = 1 - axis
-        arrays = [placed(part.array, across, part.sources[across], zeros=zeros) for part in parts]
-        sources = parts[0].sources[axis] if len(parts) == 1 else self._stacked(parts, axis)
+        arrays = [placed(part.array, across, part.sources(across), zeros=zeros) for part in parts]
+        sources = parts[0].sources(axis) if len(parts) == 1 else self._stacked(parts, axis)
         array = placed(concatenate(arrays, axis), axis, sources)
         gaps = {axis: has_gaps(sources), across: False}
         if across == 0 or not zeros:
-            gaps[across] = any(has_gaps(part.sources[across]) for part in parts)
+            gaps[across] = any(has_gaps(part.sources(across)) for part in parts)
         for number, own in enumerate(self._axes):
             if gaps[number] and array.is_sparse and not self.is_on_own_genes(name):
                 problem = f"is not stored for some {own.what}s of the assay, which read as zero"
@@ -106,8 +115,7 @@ class Layers:
         """The sources in the parts laid end to end."""
         sources, start = np.full(self._axes[axis].length, -1), 0
         for part in parts:
-            own = part.sources[axis]
-            own = np.arange(len(sources)) if own is None else own
-            sources[own >= 0] = start + own[own >= 0]
+            positions, stored_at = part.positions(axis)
+            sources[positions] = start + stored_at
             start += part.array.shape[axis]
         return sources

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from cellxr.plugin import Array
 
-#: An array of text, in memory or lazy. None stands for all of the axis, in its order.
+#: An array of text, in memory or lazy, or of positions in the assay's axis. None stands for all of
+#: that axis, in its order.
 Labels = Any
 Lazy = dict[str, Callable[[], Any]]
 
