@@ -13,6 +13,7 @@ import numpy as np
 from isal import igzip_lib
 
 from cellxr._base.errors import FormatError
+from cellxr._source.compressed import DECODING_ERRORS
 from cellxr._source.file import Buffer
 
 #: DEFLATE cannot expand its input more than this many times.
@@ -38,7 +39,7 @@ def inflate_gzip(data: Buffer, limit: int) -> Buffer:
         if may_be_one and len(decoded := deflate.gzip_decompress(data, limit)) == limit:
             return decoded
         return b"".join(_gzip_members(data, limit))
-    except (deflate.DeflateError, igzip_lib.IsalError, ValueError):
+    except (deflate.DeflateError, ValueError, *DECODING_ERRORS):
         raise damaged("gzip") from None
 
 
