@@ -24,7 +24,12 @@ from cellxr._array.values import Values, is_sparse
 from cellxr._base.errors import UsageError
 from cellxr._base.settings import settings
 from cellxr._base.threads import concurrently, prefetched
-from cellxr._export.by_cell import bytes_per_cell, cells_per_chunk, warn_if_stored_by_gene
+from cellxr._export.by_cell import (
+    bytes_per_cell,
+    cells_per_chunk,
+    load_by_cell,
+    warn_if_stored_by_gene,
+)
 from cellxr._export.computing import compute_blocks
 from cellxr._export.epochs import Shard, ShuffledRuns
 from cellxr._sparse import densify
@@ -38,7 +43,7 @@ RUN_BYTES = 1 << 20
 RUNS_PER_BUFFER = 100
 #: They are lengthened to the chunks of a dense matrix, as long as it holds this many.
 FEWEST_RUNS_PER_BUFFER = 32
-#: A buffer's share of `memory_budget`. One is dealt out, one is read, and joining files copies it.
+#: A buffer's share of `memory_budget`. One is dealt out while the next is read.
 BUFFER_SHARE = 0.8
 
 Batch = dict[Hashable, Any]
@@ -86,10 +91,8 @@ class Batches:
 
             def read(positions: np.ndarray) -> tuple[Values, np.ndarray, np.ndarray]:
                 order = np.argsort(positions)
-                values = selected(
-                    matrix, (compact(positions[order]), range(matrix.shape[1]))
-                ).load()
-                return values.tocsr() if is_sparse(values) else values, inverse(order), positions
+                cells = selected(matrix, (compact(positions[order]), range(matrix.shape[1])))
+                return load_by_cell(cells), inverse(order), positions
 
             with closing(prefetched(read, self._buffers(matrix), 2, threads=1)) as buffers:  # type: ignore[type-var]
                 for values, rows, positions in buffers:
