@@ -14,6 +14,7 @@ from cellxr.plugin import (
     FlatArray,
     Folder,
     Group,
+    Runs,
     Source,
     TruncatedError,
     concurrently,
@@ -29,6 +30,8 @@ _TAGS = {b"UINT32v1": "<u4", b"UINT64v1": "<u8", b"FLOATSv1": "<f4", b"DOUBLEv1"
 TAG_BYTES = 8
 #: How many members of an HDF5 file are looked at in search of matrices.
 MAX_MEMBERS = 1000
+#: Below this mean length, ranges are cheaper to gather from a memory map than to read one by one.
+SHORT_RANGE = 1024
 
 
 class Store(ABC):
@@ -66,6 +69,23 @@ class Store(ABC):
         """Something cheap to read that starts as the labels do."""
 
 
+class _FileArray(FlatArray):
+    """The numbers of one file. A few cells are hundreds of short ranges in each."""
+
+    def __init__(self, file: File, count: int, dtype: np.dtype, name: str) -> None:
+        super().__init__(file, TAG_BYTES, (count,), dtype, name)
+        self._local_file, self._stored_type = None if file.is_remote else file, dtype
+
+    def read(self, selection: tuple[Runs, ...]) -> np.ndarray:
+        (runs,), file = selection, self._local_file
+        is_scattered = len(runs.starts) > 1 and runs.size < SHORT_RANGE * len(runs.starts)
+        # The map is not kept, since touching one after its file shrank is fatal.
+        if file is None or not is_scattered or (data := file.memory_map()) is None:
+            return super().read(selection)
+        values = data[TAG_BYTES:].view(self._stored_type)
+        return values[runs.indices()].astype(self.dtype, copy=False)
+
+
 class FolderStore(Store):
     def __init__(self, folder: Folder, version: str) -> None:
         self._folder, self.version = folder, version
@@ -85,7 +105,7 @@ class FolderStore(Store):
         count, rest = divmod(file.size - TAG_BYTES, dtype.itemsize)
         if count < 0 or rest:
             raise TruncatedError(f"is truncated at {file.size:,} bytes", file=file.label)
-        return FlatArray(file, TAG_BYTES, (count,), dtype, name)
+        return _FileArray(file, count, dtype, name)
 
     def word(self, name: str) -> str:
         return read_text(self._file(name, is_small=True)).strip()
