@@ -9,22 +9,30 @@ theme:
 nav:
   - Quick start: index.md
   - Guide:
+      - recipes.md
       - data-model.md
       - buckets.md
-      - sparse.md
-      - computing.md
       - joining.md
+      - computing.md
+      - scanpy.md
+      - training.md
       - converting.md
-      - recipes.md
+      - sparse.md
+      - surprises.md
       - from-anndata.md
   - Formats:
       - formats/anndata.md
+      - formats/mudata.md
       - formats/tenx-h5.md
       - formats/mtx.md
+      - formats/spatial.md
+      - formats/csv.md
+      - formats/rds.md
+      - formats/h5seurat.md
+      - formats/bpcells.md
       - formats/loom.md
       - formats/hca-zarr.md
       - formats/kana.md
-      - formats/rds.md
       - formats/korg.md
   - Reference:
       - cli.md

@@ -6,7 +6,21 @@ import sys
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parents[2]
-ENGINES = {"anndata", "cellxr", "hca-zarr", "kana", "korg", "loom", "mtx", "rds", "tenx-h5"}
+ENGINES = {
+    "anndata",
+    "bpcells",
+    "cellxr",
+    "csv",
+    "h5seurat",
+    "mudata",
+    "hca-zarr",
+    "kana",
+    "korg",
+    "loom",
+    "mtx",
+    "rds",
+    "tenx-h5",
+}
 
 
 def run(*command, cwd):
