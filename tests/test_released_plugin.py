@@ -33,7 +33,6 @@ def test_a_folder_opens_as_it_did(tmp_path):
     assert (ds.encoding["format"], ds.sizes["gene"]) == ("table", 30)
 
 
-@pytest.mark.xfail(reason="the search for another format that reads the file finds csv")
 def test_it_can_be_asked_for_a_file_that_only_csv_recognises():
     text = "cell,A,B\n" + "".join(f"{barcode},1,{n}\n" for n, barcode in enumerate(barcodes(3)))
     ds = cellxr.open_dataset(io.BytesIO(text.encode()), "table", cells_in_rows=True)

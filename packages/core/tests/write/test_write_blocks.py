@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from cellxr._write.output import StagedOutput
-from cellxr.plugin import CompressedMatrix, as_array
+from cellxr.plugin import CompressedMatrix, as_array, concatenate
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -56,6 +56,20 @@ class Counted(CompressedMatrix):
         block = super().read(selection)
         self.entries_read += block.nnz
         return block
+
+
+def test_parts_of_another_layout_are_read_once(tmp_path):
+    dense = np.random.default_rng(0).poisson(1, (60, 9))
+    across = sp.csc_array(dense[20:])
+    counted = Counted(across.data, across.indices, across.indptr, across.shape, "csc")
+    counted.read = lambda selection: (
+        reads.append(selection[1].size) or Counted.read(counted, selection)
+    )
+    reads, joined = [], concatenate([as_array(sp.csr_array(dense[:20])), counted])
+    with cellxr.set_options(memory_budget=4000):
+        blocks = list(blocks_of(joined, 0, tmp_path))
+    np.testing.assert_array_equal(sp.vstack(blocks).toarray(), dense)
+    assert sum(reads) == 9
 
 
 @pytest.mark.parametrize("empty_genes", [0, 20_000], ids=["even", "all in one bucket"])

@@ -46,6 +46,8 @@ def run(arguments: Namespace) -> bool:
         summary = _overview(catalog)
     else:
         summary = _summary(handle, build_dataset(handle, presentation), arguments.json)
+        if not arguments.group and len(catalog.found) > 1:
+            summary["datasets"] = _overview(catalog)["datasets"]
     (print_json if arguments.json else _print)(summary)
     return True
 
@@ -135,7 +137,10 @@ def _print(summary: dict[str, Any]) -> None:
             [(_some(summary["uns"][:12], len(summary["uns"]), 96),)] if summary["uns"] else [],
         )
     datasets = summary.get("datasets", {})
-    rows = [(name, *_format_and_size(datasets.get(name))) for name in summary["groups"]]
+    rows = [
+        (name, *_format_and_size(datasets.get(name)))
+        for name in dict.fromkeys([*summary["groups"], *datasets])
+    ]
     _section("Groups (--group)", rows)
 
 

@@ -33,6 +33,7 @@ def normalize(
         raise UsageError(problem, file=source_of(dataset), remedy=remedy)
     dataset = with_both_axes(dataset)
     matrix, encoding = matrix_of(dataset, layer), {"slot": "X"}
+    result: xr.Variable
     if is_dask(matrix):
         result = xr.Variable(AXES, _on_dask(matrix, target_sum, log1p), encoding=encoding)
     else:

@@ -132,7 +132,9 @@ class _Join:
         if key.slot == "var":
             variable = column_variable(("gene",), self._gene_column(name, parts), encoding)
         elif is_column:
-            tree = cell_column([part and part.values for part in parts], self._lengths)
+            tree = cell_column(
+                [None if part is None else part.values for part in parts], self._lengths
+            )
             variable = lazy_variable(("cell",), tree, encoding, cache=self._cache)
         elif key.slot == "obsm":
             tree = concatenate([part.values for part in present])
@@ -208,7 +210,8 @@ class _Join:
         # Cell b_c of sample a, and cell c of sample a_b, would have the same label.
         if any(map(str.startswith, prefixes[1:], prefixes)):
             shown = UniqueLabels(shown)
-        index, original = None, stored
+        index = None
+        original: Array | None = stored
         if shown.shape[0] <= model.EAGER_LABELS:
             labels, repeated = concurrently(lambda tree: tree.load(), (shown, stored))
             index = pd.Index(labels, dtype=object)

@@ -18,7 +18,7 @@ from cellxr._base.errors import (
     UsageError,
 )
 from cellxr._base.limits import MAX_SEARCH_DEPTH, MAX_SEARCH_ENTRIES
-from cellxr._base.report import warn
+from cellxr._base.report import Report, collecting, warn
 from cellxr._base.threads import concurrently
 from cellxr._model.elements import opening
 from cellxr._registry.format import Format
@@ -103,14 +103,27 @@ def find_datasets(source: Source, format_name: str | None) -> Discovery:
         return Discovery(found, search)
     others = [format for format in registry.formats() if forced and format is not forced]
     if others and (elsewhere := _Search(others).run(source, give_up_quietly=True)):
-        name = Discovery(elsewhere, search).main[0].format.name
-        problem = f"is in the {name} format, not {format_name}"
-        raise FormatError(problem, file=source.label, remedy=f'Open it with engine="{name}".')
+        other = Discovery(elsewhere, search).main[0].format
+        if forced and other.priority < 0 and _opens(forced, source):
+            return Discovery([Match((), forced, source)], _Search([]))
+        problem = f"is in the {other.name} format, not {format_name}"
+        raise FormatError(problem, file=source.label, remedy=f'Open it with engine="{other.name}".')
     if search.failures:
         raise search.failures[min(search.failures)]
     if forced and source.file is not None and not search.other_kinds:
         return Discovery([Match((), forced, source)], _Search([]))  # it knows best what is wrong
     raise _nothing_found(source, search)
+
+
+def _opens(format: Format, source: Source) -> bool:
+    """A format of last resort claims many files, which the one that was asked for may read too."""
+    if source.file is None:
+        return False
+    try:
+        with collecting(Report(source.label)), opening(source.label):
+            return bool(format.open(source))
+    except FormatError:
+        return False
 
 
 class _Search:

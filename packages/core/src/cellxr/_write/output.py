@@ -12,6 +12,7 @@ import numpy as np
 
 from cellxr._array.array import Array
 from cellxr._array.blocks import Sparsified, map_blocks
+from cellxr._array.joined import Joined
 from cellxr._array.runs import Runs, everything, replaced
 from cellxr._array.values import Values
 from cellxr._base.report import Report
@@ -51,7 +52,10 @@ class StagedOutput:
 def _blocks(array: Array, axis: int, scratch: Path) -> Any:
     if array.shape[axis] == 0:
         return
-    if array.is_sparse and axis == array.scan_axis:
+    if _has_mixed_layouts(array, axis):  # or each block would scan a part that lies across it
+        for part in array.inputs:  # type: ignore[attr-defined]
+            yield from _blocks(Joined([part], axis, array.dtype, is_sparse=True), axis, scratch)
+    elif array.is_sparse and axis == array.scan_axis:
         yield from map_blocks(array, lambda _, block: block.asformat(("csr", "csc")[axis]))
     elif array.is_sparse:
         yield from transposed_blocks(array, scratch)
@@ -64,6 +68,12 @@ def _blocks(array: Array, axis: int, scratch: Path) -> Any:
         whole = everything(array.shape)
         for start, stop in _spans(array.shape[axis], axis, array):
             yield array.read(replaced(whole, axis, Runs.span(start, stop)))
+
+
+def _has_mixed_layouts(array: Array, axis: int) -> bool:
+    if not (isinstance(array, Joined) and array.is_sparse and array.axis == axis):
+        return False
+    return len({part.scan_axis for part in array.inputs}) > 1
 
 
 def _densified(block: Any, axis: int, array: Array) -> Iterator[np.ndarray]:

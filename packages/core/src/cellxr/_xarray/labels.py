@@ -100,7 +100,7 @@ class LabelIndex(pd.Index, metaclass=_EqualsIndex):
         return super()._view()
 
     def _view(self) -> LabelIndex:
-        view = object.__new__(LabelIndex)
+        view: Any = object.__new__(LabelIndex)
         vars(view).update(vars(self))
         view._references.add_index_reference(view)  # or a Series made from it could change it
         return view
@@ -122,7 +122,9 @@ class LabelIndex(pd.Index, metaclass=_EqualsIndex):
         if self.is_read or not isinstance(key, int | np.integer):
             return self._plain()[key]
         # Where cftime is installed, xarray looks at the first item of every index for a date.
-        return "" if is_called_from("xarray.coding.cftime") else self.tree.select(key).load()[()]
+        return (
+            "" if is_called_from("xarray.coding.cftime") else self.tree.select(int(key)).load()[()]
+        )
 
     def append(self, other: Any) -> Any:
         parts = [self, *other] if isinstance(other, list | tuple) else [self, other]

@@ -138,7 +138,7 @@ class LazyVariable(xr.Variable):
 
     __slots__ = ()
 
-    def reduce(
+    def reduce(  # type: ignore[override]
         self,
         func: Any,
         dim: Any = None,
