@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from cellxr import CellxrError, SparseArray
-from cellxr._sparse import check_fits_in_memory, densify, densify_guard
+from cellxr._base import allocation
+from cellxr._sparse import check_fits_in_memory, densify
 from scipy import sparse
 from support.sparse_arrays import assert_same
 
@@ -162,11 +163,14 @@ def test_guard_allows_half_of_what_the_cgroup_has_left(
     (group / names[0]).write_text("100000000\n")
     (group / names[1]).write_text("70000000\n")
     (group / "memory.stat").write_text(f"anon 1\n{names[2]} 20000000\n")
-    monkeypatch.setattr(densify_guard, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(densify_guard, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(allocation, "_CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(allocation, "_OWN_CGROUPS", tmp_path / "own")
     check_fits_in_memory((25_000_000,), "uint8")
     with pytest.raises(MemoryError, match=r"25\.0 MB, more than half of the 50\.0 MB"):
         check_fits_in_memory((25_000_001,), "uint8")
+    allocation.allocate((50_000_000,), "uint8")
+    with pytest.raises(MemoryError, match=r"more than the 50\.0 MB"):
+        allocation.allocate((50_000_001,), "uint8")
 
 
 def test_small_work_imports_neither_numba_nor_dask():

@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cellxr._base.errors import CellxrError
 
-_ALWAYS_FITS = 1 << 28
+# Asking the system costs more than building an array this small.
+_ALWAYS_FITS = 16 << 20
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_V2_NAMES = ("memory.max", "memory.current", "inactive_file")
+_CGROUP_V1_NAMES = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
 
 
 class TooLargeError(CellxrError, MemoryError):
@@ -25,12 +32,66 @@ def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.empty(shape, dtype)
 
 
-def check_available(size: int, purpose: str) -> None:
-    if size > _ALWAYS_FITS:
-        import psutil
+def check_available(
+    size: int, purpose: str, *, needs_double: bool = False, remedy: str | None = None
+) -> None:
+    """Refuse `size` bytes that do not fit in memory, or not twice if the work `needs_double`."""
+    if size <= _ALWAYS_FITS:
+        return
+    available = available_memory()
+    if size > (available // 2 if needs_double else available):
+        share = "half of the" if needs_double else "the"
+        raise TooLargeError(
+            f"{purpose} takes {_in_units(size)}, "
+            f"more than {share} {_in_units(available)} of memory available",
+            remedy=remedy,
+        )
 
-        if size > (available := psutil.virtual_memory().available):
-            raise TooLargeError(
-                f"{purpose} takes {size / 1e9:,.1f} GB, "
-                f"and {available / 1e9:,.1f} GB of memory is available"
-            )
+
+def available_memory() -> int:
+    """Bytes that this process can still take, within its container's or job's limits."""
+    import psutil
+
+    return min([psutil.virtual_memory().available, *_cgroup_headrooms()])
+
+
+def _cgroup_headrooms() -> Iterator[int]:
+    try:
+        memberships = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in memberships:
+        if not controllers:
+            root, names = _CGROUP_ROOT, _CGROUP_V2_NAMES
+        elif "memory" in controllers.split(","):
+            root, names = _CGROUP_ROOT / "memory", _CGROUP_V1_NAMES
+        else:
+            continue
+        group = Path(path.lstrip("/"))
+        for ancestor in (group, *group.parents):
+            headroom = _headroom(root / ancestor, *names)
+            if headroom is not None:
+                yield headroom
+
+
+def _headroom(group: Path, limit_name: str, usage_name: str, cache_name: str) -> int | None:
+    try:
+        limit = int((group / limit_name).read_text())
+        usage = int((group / usage_name).read_text())
+    except (OSError, ValueError):  # No such group, or its limit is "max".
+        return None
+    try:
+        # Usage includes cached files, which the kernel gives back on demand.
+        statistics = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        usage -= int(statistics[cache_name])
+    except (OSError, ValueError, KeyError):
+        pass
+    return max(limit - usage, 0)
+
+
+def _in_units(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 1000:
+            return f"{size:.1f} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
