@@ -114,6 +114,9 @@ def test_an_overwrite_spares_other_files(tmp_path):
     with pytest.raises(FileExistsError, match="kept"):
         cellxr.convert(source(tmp_path), folder, to="mtx", overwrite=True)
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == before
+    (folder / "notes.txt").unlink()
+    cellxr.convert(source(tmp_path, COUNTS * 2), folder, to="mtx", overwrite=True)
+    assert_array_equal(cellxr.open_dataset(folder).X, COUNTS * 2)
 
 
 @pytest.mark.filterwarnings("ignore::cellxr.CellxrWarning")

@@ -55,6 +55,9 @@ class Writer(ABC):
     #: For a format that is a folder: the files at its top, any of which shows that it is one.
     #: They are published last, and no folder without one is ever replaced.
     markers: tuple[str, ...] = ()
+    #: For a folder of loose files, beside which users keep their own: all that it writes. Such a
+    #: folder never chooses this writer, and is replaced only if it holds nothing else.
+    files: tuple[str, ...] = ()
 
     @abstractmethod
     def write(self, content: Content, output: Output) -> None:

@@ -78,7 +78,7 @@ def choose(
     present = target.names()
     candidates = registry.writers() if writer is None else [writer]
     for candidate in candidates:
-        if not set(candidate.markers).isdisjoint(present):
+        if not candidate.files and not set(candidate.markers).isdisjoint(present):
             return target, candidate
     for candidate in candidates:
         if (name := candidate.name_in_folder(present, inputs())) is not None:

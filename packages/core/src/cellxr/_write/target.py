@@ -69,6 +69,9 @@ class Target(ABC):
         if kind == "folder":
             if not (names := set(self.names())):
                 return False
+            if writer.files and (others := names - {*writer.files, UNFINISHED}):
+                problem = f"holds other files, such as {min(others)}, so it is kept"
+                raise ExistsError(problem, file=self.label, remedy="Choose another name.")
             if names.isdisjoint(writer.markers):
                 problem = "holds an unfinished conversion"
                 if UNFINISHED not in names:

@@ -27,8 +27,8 @@ class MtxWriter(Writer):
     description = "A Cell Ranger 3 folder: matrix.mtx.gz, features.tsv.gz and barcodes.tsv.gz"
     compressions = ("gzip",)
     layouts = ("cell",)
-    # No folder has this file, so none that holds anything is chosen as a target or replaced.
-    markers = (".cellxr-mtx",)
+    markers = (MATRIX,)
+    files = (MATRIX, FEATURES, BARCODES)
 
     def write(self, content: Content, output: Output) -> None:
         matrix, features = matrix_of(content, self.name), features_of(content)
