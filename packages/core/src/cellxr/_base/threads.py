@@ -11,8 +11,8 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from concurrent.futures import wait as wait_for_futures
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import lru_cache
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -27,6 +27,8 @@ BLOCKS_AHEAD = 4
 #: True while the source being read is on this machine.
 nothing_remote = contextvars.ContextVar("nothing_remote", default=False)
 _this_thread = threading.local()
+#: One item for each running helper of `concurrently`. A deque counts without a lock.
+_helpers: deque[None] = deque()
 _stop_signals: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
     "stop_signals", default=()
 )
@@ -46,7 +48,8 @@ def result(future: Future[T], *, is_shared: bool = False) -> T:
     try:
         while not future.done():
             stop_if_abandoned()
-            wait_for_futures([future], POLL_SECONDS)
+            with suppress(TimeoutError, CancelledError):
+                future.exception(POLL_SECONDS)
     except BaseException:
         if not is_shared:
             future.cancel()
@@ -61,6 +64,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
+    os.register_at_fork(after_in_child=_helpers.clear)
 
 
 def submit(function: Callable[..., R], *args: Any) -> Future[R]:
@@ -94,20 +98,37 @@ def concurrently(
         return [function(item) for item in items]
     futures: list[Future[R]] = [Future() for _ in items]
     queue = deque(zip(futures, items, strict=True))
-    stop = threading.Event()
+    stop, helpers = threading.Event(), 0
 
-    def work() -> None:
-        while not stop.is_set():
-            try:
-                future, item = queue.popleft()
-            except IndexError:
-                return
-            _settle(future, function, item)
+    def run_next(caught: type[BaseException]) -> bool:
+        try:
+            future, item = queue.popleft()
+        except IndexError:
+            return False
+        _settle(future, function, item, caught=caught)
+        if future.cancelled() or future.exception() is not None:
+            queue.clear()  # the items before it are under way, so the first error is still found
+        return True
+
+    def help_out() -> None:
+        try:
+            while not stop.is_set() and run_next(BaseException):
+                pass
+        finally:
+            _helpers.pop()
 
     try:
-        for _ in range(min(len(items), settings.concurrency)):
-            if queue:
-                _start(stop, work)
+        while queue:
+            # Calls nest, and a thousand threads would spend their time competing for the GIL.
+            # So the caller works too, and has only as much help as the process has to spare.
+            wanted = min(len(queue), settings.concurrency - helpers) - 1
+            for _ in range(min(wanted, 2 * settings.concurrency - len(_helpers))):
+                if len(queue) > 1:
+                    helpers += 1
+                    _helpers.append(None)
+                    _start(stop, help_out)
+            stop_if_abandoned()
+            run_next(Exception)
         return [result(future) for future in futures]
     finally:
         stop.set()
@@ -180,9 +201,14 @@ def _start(stop: threading.Event, function: Callable[..., None], *args: Any) -> 
     threading.Thread(target=run, name="cellxr-io", daemon=True).start()
 
 
-def _settle(future: Future[R], function: Callable[..., R], *args: Any) -> None:
+def _settle(
+    future: Future[R],
+    function: Callable[..., R],
+    *args: Any,
+    caught: type[BaseException] = BaseException,
+) -> None:
     if future.set_running_or_notify_cancel():
         try:
             future.set_result(function(*args))
-        except BaseException as error:
+        except caught as error:
             future.set_exception(error)

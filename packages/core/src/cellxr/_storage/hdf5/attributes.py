@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+import struct
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from cellxr._base.errors import blaming
 from cellxr._storage.hdf5.btree2 import BTree2
 from cellxr._storage.hdf5.datatype_message import parse_datatype
-from cellxr._storage.hdf5.datatypes import as_table
+from cellxr._storage.hdf5.datatypes import VariableString, as_table
 from cellxr._storage.hdf5.fractal_heap import FractalHeap
-from cellxr._storage.hdf5.header import SHARED, Header, Kind, Message, open_message
+from cellxr._storage.hdf5.header import SHARED, Header, Kind, Message, open_message, parse_cached
 from cellxr._storage.hdf5.messages import parse_dataspace
 from cellxr._storage.hdf5.objects import Hdf5Object
 from cellxr._storage.hdf5.storage import Cursor, damaged, decode_name, padded
 
 _ATTRIBUTE_NAME_RECORDS = 8
+_FLAGS_AND_SIZES = struct.Struct("<BHHH")
 
 
 class _Attribute(NamedTuple):
@@ -32,32 +34,37 @@ class Attributes(Mapping[str, Any]):
 
     def __init__(self, obj: Hdf5Object) -> None:
         self._object = obj
+        self._parsed: dict[str, _Attribute] | None = None
 
+    @property
     def _stored(self) -> dict[str, _Attribute]:
-        obj = self._object
-        with obj.blamed():
-            key = "attributes", obj.address
-            return obj.storage.objects.get(key, lambda: _read_attributes(obj.header))
+        if self._parsed is None:
+            with (obj := self._object).blamed():
+                key = "attributes", obj.address
+                self._parsed = obj.storage.objects.get(key, lambda: _read_attributes(obj.header))
+        return self._parsed
 
     def __getitem__(self, name: str) -> Any:
-        attribute, storage = self._stored()[name], self._object.storage
+        attribute, storage = self._stored[name], self._object.storage
         with blaming(self._object.label, f"{self._object.name or '/'} (attribute {name})"):
-            space = parse_dataspace(storage, open_message(storage, attribute.dataspace))
+            space = parse_cached(storage, attribute.dataspace, parse_dataspace)
             if space.is_null:
                 return None
-            datatype = parse_datatype(storage, open_message(storage, attribute.datatype))
+            datatype = parse_cached(storage, attribute.datatype, parse_datatype)
             cursor = Cursor(storage, attribute.data, "attribute message")
+            if isinstance(datatype, VariableString) and not space.shape:  # as nearly all are
+                return datatype.decode_one(cursor, self._object)
             table = as_table(cursor.take(math.prod(space.shape) * datatype.size), datatype.size)
             return datatype.decode(table, self._object).reshape(space.shape + datatype.shape)[()]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._stored()
+        return name in self._stored
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._stored())
+        return iter(self._stored)
 
     def __len__(self) -> int:
-        return len(self._stored())
+        return len(self._stored)
 
     def __repr__(self) -> str:
         return f"<Attributes of {self._object.name or '/'!r}>"
@@ -95,8 +102,8 @@ def _dense_messages(header: Header) -> list[Message]:
 
 
 def _parse(cursor: Cursor, creation_order: int) -> _Attribute:
-    version, flags = cursor.version(1, 2, 3), cursor.uint(1)
-    sizes = [cursor.uint(2) for _ in range(3)]
+    version = cursor.version(1, 2, 3)
+    flags, *sizes = _FLAGS_AND_SIZES.unpack(cursor.take(_FLAGS_AND_SIZES.size))
     _character_set = cursor.take(1 if version == 3 else 0)
     alignment, flags = (8, 0) if version == 1 else (1, flags)
     name, datatype, dataspace = [cursor.take(padded(size, alignment))[:size] for size in sizes]

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from cellxr._base.errors import FormatError
-from cellxr._storage.hdf5.global_heap import HeapValues
-from cellxr._storage.hdf5.storage import Storage, uints
+from cellxr._storage.hdf5.global_heap import HeapValues, one_string
+from cellxr._storage.hdf5.storage import Cursor, Storage, uints
 
 NULL_TERMINATED, NULL_PADDED, SPACE_PADDED = range(3)
 
@@ -124,6 +124,13 @@ class VariableString(_Converted):
     def decode(self, table: np.ndarray, owner: Owner) -> np.ndarray:
         try:
             return HeapValues(owner.storage, table, 1).strings()
+        except UnicodeDecodeError as error:
+            raise _not_utf8(error) from None
+
+    def decode_one(self, cursor: Cursor, owner: Owner) -> str:
+        """One value, without the cost of an array."""
+        try:
+            return one_string(owner.storage, cursor)
         except UnicodeDecodeError as error:
             raise _not_utf8(error) from None
 

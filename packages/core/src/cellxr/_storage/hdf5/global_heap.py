@@ -63,13 +63,8 @@ class HeapValues:
         needed = list(set(addresses))
         loaded = self._storage.each(lambda address: _objects(self._storage, address), needed)
         objects = dict(zip(needed, loaded, strict=True))
-        values = []
-        for address, index, size in zip(addresses, self._indices, self._sizes, strict=True):
-            value = objects[address].get(index)
-            if value is None or len(value) != size:
-                raise damaged(_WHAT, "a value is missing or has the wrong size")
-            values.append(value)
-        return values
+        places = zip(addresses, self._indices, self._sizes, strict=True)
+        return [_value(objects[address], index, size) for address, index, size in places]
 
     def _locate(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Heap bytes, the starts and sizes of the distinct values, and each value's rank."""
@@ -86,6 +81,17 @@ class HeapValues:
         is_used = np.zeros(len(heads), bool)
         is_used[found] = True
         return data, starts[is_used], sizes[is_used], (np.cumsum(is_used) - 1)[found]
+
+
+def one_string(storage: Storage, cursor: Cursor) -> str:
+    size, address, index = cursor.uint(4), cursor.uint(storage.offset_size), cursor.uint(4)
+    return _text(_value(_objects(storage, address), index, size)) if size else ""
+
+
+def _value(objects: dict[int, bytes], index: int, size: int) -> bytes:
+    if (value := objects.get(index)) is None or len(value) != size:
+        raise damaged(_WHAT, "a value is missing or has the wrong size")
+    return value
 
 
 def _text(value: bytes) -> str:

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import struct
+from collections.abc import Callable, Iterator
 from enum import IntEnum
-from typing import NamedTuple
+from functools import cache
+from typing import NamedTuple, TypeVar
 
 from cellxr._storage.hdf5.fractal_heap import FractalHeap
 from cellxr._storage.hdf5.storage import Cursor, Storage, UnsupportedError, damaged
 
+T = TypeVar("T")
 _WHAT = "object header"
+_OLD_MESSAGE_HEAD = struct.Struct("<HHB3x")  # kind, size, flags
 _FIRST_READ = 512
 _LAST_KNOWN_KIND = 0x18
 SHARED = 0x02
@@ -49,13 +53,15 @@ class Header:
         self.storage = storage
         self.address = address
         self.tracks_attribute_order = False
-        self.messages = self._read()
+        self._by_kind: dict[int, list[Message]] = {}
+        for message in self._read():
+            self._by_kind.setdefault(message.kind, []).append(message)
 
     def has(self, kind: Kind) -> bool:
-        return any(message.kind == kind for message in self.messages)
+        return kind in self._by_kind
 
     def all(self, kind: Kind) -> list[Message]:
-        return [message for message in self.messages if message.kind == kind]
+        return list(self._by_kind.get(kind, ()))
 
     def find(self, kind: Kind) -> Cursor | None:
         messages = self.all(kind)
@@ -120,7 +126,7 @@ class Header:
 
     def _old_messages(self, block: Cursor) -> Iterator[Message]:
         while block.remaining:
-            kind, size, flags = block.uint(2), block.uint(2), block.uint(4) & 0xFF
+            kind, size, flags = _OLD_MESSAGE_HEAD.unpack(block.take(_OLD_MESSAGE_HEAD.size))
             if size % 8 or kind > 0xFF:
                 raise block.damaged("a message is misaligned")
             yield Message(kind, flags, 0, block.take(size))
@@ -162,6 +168,11 @@ def open_message(storage: Storage, message: Message) -> Cursor:
     return Cursor(storage, originals[0].body, cursor.what)
 
 
+def parse_cached(storage: Storage, message: Message, parse: Callable[[Storage, Cursor], T]) -> T:
+    """A file repeats the same few datatypes and dataspaces in all its attributes."""
+    return storage.objects.get(message, lambda: parse(storage, open_message(storage, message)))
+
+
 def shared_heap(storage: Storage, kind: Kind) -> FractalHeap:
     """The heap that holds the file's shared messages of this kind."""
     what = "table of shared messages"
@@ -194,5 +205,6 @@ def _without_checksum(block: Cursor) -> Cursor:
     return block
 
 
+@cache
 def _describe(kind: Kind) -> str:
     return f"{kind.name.lower().replace('_', ' ')} message"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from cellxr._base.errors import FormatError, TruncatedError, blaming
@@ -35,6 +35,8 @@ class Hdf5Object:
     parent: Hdf5Object | None = None
     #: Its path in its own file through hard links alone.
     real_path: str = ""
+    #: Holds the header once it has been read. Copies share it.
+    _header: list[Header] = field(default_factory=list, repr=False, compare=False)
 
     @classmethod
     def root_of(cls, file: File, open_node: Callable[[Hdf5Object], object]) -> Hdf5Object:
@@ -50,7 +52,9 @@ class Hdf5Object:
 
     @property
     def header(self) -> Header:
-        return read_header(self.storage, self.address)
+        if not self._header:
+            self._header.append(read_header(self.storage, self.address))
+        return self._header[0]
 
     @property
     def links(self) -> dict[str, Link]:
