@@ -31,6 +31,8 @@ def pytest_configure():
         AWS_DEFAULT_REGION="us-east-1",
         BOTO_CONFIG=os.devnull,
         FSSPEC_CONFIG_DIR=os.devnull,
+        GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",
+        NO_GCE_CHECK="true",
     )
 
 

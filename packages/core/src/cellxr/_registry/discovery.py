@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from cellxr._model.content import Content, evaluated
 import posixpath
 import re
 from collections.abc import Collection, Sequence
@@ -121,7 +122,8 @@ def _opens(format: Format, source: Source) -> bool:
         return False
     try:
         with collecting(Report(source.label)), opening(source.label):
-            return bool(format.open(source))
+            contents = format.open(source)
+            return isinstance(contents, Content) or any(map(evaluated, contents.values()))
     except FormatError:
         return False
 
