@@ -19,9 +19,24 @@ MEMBERS = sorted(
     for file in ROOT.glob(f"{pattern}/pyproject.toml")
 )
 
-# What each tested Python holds back or adds; everything else is the newest release.
-# Where flox is installed, xarray hands it every `groupby`, so one stack has it and one has not.
-STACKS = {"3.11": ["pandas==2.*", "zarr==3.1.*"], "3.13": ["pandas>=3", "flox"]}
+
+def floors() -> list[str]:
+    """The oldest series of each library that the packages accept, for their extras too."""
+    projects = [nox.project.load_toml(member / "pyproject.toml")["project"] for member in MEMBERS]
+    lists = [
+        own
+        for p in projects
+        for own in (p["dependencies"], *p.get("optional-dependencies", {}).values())
+    ]
+    bounds = (requirement.partition(">=") for own in lists for requirement in own)
+    return sorted(
+        {f"{name}=={oldest}.*" for name, _, oldest in bounds if oldest and name != "pytest"}
+    )
+
+
+# The older Python has the oldest supported libraries, and the newer one the newest.
+# Where flox is installed, xarray hands it most of `groupby`, so one stack has it and one has not.
+STACKS = {"3.11": floors(), "3.13": ["pandas>=3", "flox"]}
 
 
 def installed(versions: list[str]) -> list[str] | None:

@@ -10,6 +10,7 @@ from cellxr._api import formats, open_dataset
 from cellxr._base.errors import CellxrError, CellxrWarning, FormatError
 from cellxr._base.report import Finding, Report
 from cellxr._base.settings import set_options
+from cellxr._base.version import VERSION
 from cellxr._registry.validation import validate
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from cellxr._sparse import SparseArray
     from cellxr._write.convert import convert
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "CellxrError",
     "CellxrWarning",

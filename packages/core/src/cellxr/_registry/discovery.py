@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from cellxr._model.content import Content, evaluated
 import posixpath
 import re
 from collections.abc import Collection, Sequence
@@ -21,6 +20,7 @@ from cellxr._base.errors import (
 from cellxr._base.limits import MAX_SEARCH_DEPTH, MAX_SEARCH_ENTRIES
 from cellxr._base.report import Report, collecting, warn
 from cellxr._base.threads import concurrently
+from cellxr._model.content import Content, evaluated
 from cellxr._model.elements import opening
 from cellxr._registry.format import Format
 from cellxr._registry.plugins import registry

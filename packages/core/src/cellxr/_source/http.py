@@ -8,8 +8,6 @@ import re
 import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from functools import cache
-from importlib.metadata import version as installed_version
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote, urljoin, urlsplit
@@ -23,6 +21,7 @@ from fsspec.asyn import sync
 from cellxr._base.errors import ChangedError, NotFoundError, RefusedError, SourceError, redact
 from cellxr._base.limits import MAX_METADATA_BYTES
 from cellxr._base.settings import settings
+from cellxr._base.version import VERSION
 from cellxr._source.file import Buffer
 from cellxr._source.folder import Listing
 from cellxr._source.reply import (
@@ -55,9 +54,8 @@ def normalised(url: str) -> str:
     return parts._replace(path=path, query=query, fragment="").geturl()
 
 
-@cache
 def user_agent() -> str:
-    return f"cellxr/{installed_version('cellxr-core')}"
+    return f"cellxr/{VERSION}"
 
 
 def host_of(url: str) -> str:

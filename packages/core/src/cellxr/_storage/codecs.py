@@ -39,7 +39,7 @@ def inflate_gzip(data: Buffer, limit: int) -> Buffer:
         if may_be_one and len(decoded := deflate.gzip_decompress(data, limit)) == limit:
             return decoded
         return b"".join(_gzip_members(data, limit))
-    except (deflate.DeflateError, ValueError, *DECODING_ERRORS):
+    except (deflate.DeflateError, ValueError, *DECODING_ERRORS):  # type: ignore[misc]
         raise damaged("gzip") from None
 
 
