@@ -162,3 +162,11 @@ def test_global_columns_as_mudata_reads_them():
                 assert {row: values_of(ds[name])[row] for row in expected} == pytest.approx(
                     expected
                 )
+
+
+def test_a_modality_of_a_store_opens_by_its_path_too(tmp_path):
+    store = write_mudata(tmp_path / "a.zarr")
+    by_path, by_name = (cellxr.open_dataset(store, group=name) for name in ("mod/rna", "rna"))
+    assert by_path.identical(by_name)
+    with pytest.raises(ValueError, match="no single group"):
+        cellxr.open_dataset(store, group="other/rna")

@@ -45,6 +45,9 @@ class MuDataFormat(Format):
         root = _container(source)
         return root is not None and is_mudata(root)
 
+    def gives_way(self, source: Source) -> bool:
+        return True
+
     def open(self, source: Source) -> dict[str, Callable[[], Content]]:
         root = _container(source)
         if root is None or not is_mudata(root):

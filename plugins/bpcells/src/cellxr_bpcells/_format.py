@@ -20,6 +20,9 @@ class BPCellsFormat(Format):
     def recognise(self, source: Source) -> bool:
         return bool(_matrices(source))
 
+    def gives_way(self, source: Source) -> bool:
+        return True
+
     def open(
         self, source: Source, *, cells_in_rows: bool | None = None
     ) -> dict[str, Callable[[], Content]]:

@@ -24,6 +24,9 @@ class CsvFormat(Format):
     def recognise(self, source: Source) -> bool:
         return source.file is not None and is_count_table(source.file)
 
+    def gives_way(self, source: Source) -> bool:
+        return True
+
     def open(
         self,
         source: Source,

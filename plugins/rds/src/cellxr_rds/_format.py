@@ -23,6 +23,10 @@ class RdsFormat(Format):
         head = source.head(_HEAD_BYTES)
         return bool(_RDS.match(head) or _WORKSPACE.match(head))
 
+    def gives_way(self, source: Source) -> bool:
+        """R leaves a workspace in many a folder of results."""
+        return bool(_WORKSPACE.match(source.head(_HEAD_BYTES)))
+
     def open(
         self,
         source: Source,
@@ -56,6 +60,9 @@ class H5SeuratFormat(Format):
             return False
         root = open_hdf5(source.file)
         return "cell.names" in root and "assays" in root
+
+    def gives_way(self, source: Source) -> bool:
+        return True
 
     def open(self, source: Source) -> Mapping[str, Callable[[], Content]]:
         from cellxr.plugin import open_hdf5

@@ -15,6 +15,7 @@ from cellxr._registry.discovery import Match, find_datasets
 from cellxr._registry.format import keywords_of, with_storage_options
 from cellxr._registry.handle import DatasetHandle, OpenedSource
 from cellxr._registry.naming import paths_from_shared_folder, same_sample, short_names, standing_for
+from cellxr._source.folder import is_contained
 from cellxr._source.source import Source
 
 if TYPE_CHECKING:
@@ -236,7 +237,19 @@ class Catalog:
         if len(datasets) == 1:
             starts.append((next(iter(datasets.values())), wanted))
         choices = (_follow(handle, rest) for handle, rest in starts if rest is not None)
-        return next((choice for choice in choices if choice is not None), None)
+        choice = next((choice for choice in choices if choice is not None), None)
+        # A group of a store may also be named by its path there, as in `mod/rna`.
+        outer, _, inner = wanted.partition("/")
+        folder = found.source.folder
+        if (
+            choice is None
+            and inner
+            and folder
+            and is_contained(outer)
+            and any(folder.list(outer) or ())
+        ):
+            return self._within(found, inner)
+        return choice
 
     def _needs_choice(self, wanted: str) -> UsageError:
         # Opening many files only to list them would be slow; a second error leads further.

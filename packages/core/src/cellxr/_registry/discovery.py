@@ -30,9 +30,6 @@ from cellxr._source.source import AssumedFolder, Source
 
 #: Each entry of a remote folder costs a request.
 MAX_REMOTE_SEARCH_ENTRIES = 1000
-#: Programs open folders in which files of these formats once went unseen. So that such a folder
-#: keeps its default, they count as its main datasets only where there are no others.
-_GIVING_WAY = frozenset({"bpcells", "csv", "h5seurat", "mudata"})
 _ZARR_MARKERS = frozenset({".zgroup", "zarr.json"})
 #: A file with such a name was meant to be a dataset.
 _DATA_NAME = re.compile(r"\.(h5|h5ad|h5mu|h5seurat|loom|rds|mtx)(\.(gz|bz2|xz))?$", re.IGNORECASE)
@@ -47,6 +44,10 @@ class Match(NamedTuple):
     @property
     def path(self) -> str:
         return "/".join(self.members)
+
+    @property
+    def gives_way(self) -> bool:
+        return self.format.gives_way(self.source)
 
 
 class _Place(NamedTuple):
@@ -66,7 +67,7 @@ class Discovery:
     """The datasets of a source. The default, if there is one, is among the `main` ones."""
 
     def __init__(self, matches: list[Match], search: _Search) -> None:
-        self.main = [match for match in matches if match.format.name not in _GIVING_WAY] or matches
+        self.main = [match for match in matches if not match.gives_way] or matches
         self._giving_way = [match for match in matches if match not in self.main]
         self._search = search
 
@@ -74,7 +75,7 @@ class Discovery:
     def others(self) -> list[Match]:
         """Those that give way or lie beside a file set. Searched for only when asked."""
         matches = [*self._giving_way, *self._search.run_beside_file_sets()]
-        if any(match.format.name in _GIVING_WAY for match in matches):
+        if any(match.gives_way for match in matches):
             described = tuple(
                 posixpath.join(posixpath.dirname(match.path), name, "")
                 for match in (*self.main, *matches)
@@ -83,7 +84,7 @@ class Discovery:
             matches = [
                 match
                 for match in matches
-                if not (match.format.name in _GIVING_WAY and f"{match.path}/".startswith(described))
+                if not (match.gives_way and f"{match.path}/".startswith(described))
             ]
         return sorted(matches, key=lambda match: match.path)
 
@@ -202,8 +203,8 @@ class _Search:
         matches = [Match(place.members, format, source)]
         if source.folder is None:
             return matches
-        if format.name in _GIVING_WAY:
-            older = [other for other in formats if other.name not in _GIVING_WAY]
+        if format.gives_way(source):
+            older = [other for other in formats if not other.gives_way(source)]
             if older and not _may_be_zarr(source.folder):
                 matches += self._at(place, older)
         elif (own := format.own_files(source)) is not None:
@@ -224,6 +225,8 @@ class _Search:
     ) -> list[Match]:
         folder, depth = place.source.folder, place.depth + 1
         if folder is None or depth > MAX_SEARCH_DEPTH or (listing := folder.list()) is None:
+            return []
+        if ".zarray" in listing.files:  # it holds only chunks, and there may be very many
             return []
         files, taken = set(listing.files), set(except_for)
         names = [name for name in (*listing.folders, *listing.files) if name not in taken]

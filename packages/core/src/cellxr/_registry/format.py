@@ -40,6 +40,13 @@ class Format(ABC):
         One called `storage_options` gets the user's, for sources that this one links to.
         """
 
+    def gives_way(self, source: Source) -> bool:
+        """Whether this dataset is its folder's default only if the folder holds no other.
+
+        A format says so when it is new, so that folders with its files open as they did before.
+        """
+        return False
+
     def own_files(self, source: Source) -> Collection[str] | None:
         """The names in a claimed folder that belong to its datasets. None means all of them.
 
