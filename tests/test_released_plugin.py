@@ -19,7 +19,9 @@ def _plugin():
     unregister_plugin(cellxr_table)
 
 
-@pytest.mark.parametrize("data", [gzip.compress(TABLE.encode()), TABLE.encode("utf-16")])
+@pytest.mark.parametrize(
+    "data", [gzip.compress(TABLE.encode()), TABLE.encode("utf-16")], ids=["gzip", "utf-16"]
+)
 def test_it_goes_before_the_csv_format(data):
     for asked, found in [(None, "table"), ("table", "table"), ("csv", "csv")]:
         ds = cellxr.open_dataset(io.BytesIO(data), asked)

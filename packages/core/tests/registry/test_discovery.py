@@ -124,7 +124,10 @@ def test_a_lone_sample_has_no_name(tmp_path):
 class Newcomer(Format):
     """Claims a file, or the folder that holds `claim`."""
 
-    name = "bpcells"
+    name = "newcomer"
+
+    def gives_way(self, source):
+        return True
 
     def recognise(self, source):
         return source.head(3) == b"NEW" or bool(source.folder and source.folder.find("claim"))
@@ -133,7 +136,7 @@ class Newcomer(Format):
         return Content(cells=6, genes=4, X=COUNTS * 9)
 
 
-@pytest.mark.parametrize(("file", "name"), [("other/new", "other/new"), ("claim", "bpcells")])
+@pytest.mark.parametrize(("file", "name"), [("other/new", "other/new"), ("claim", "newcomer")])
 def test_a_newer_format_leaves_a_folder_its_default(tmp_path, file, name):
     write_files(tmp_path / "other", {})
     write_files(tmp_path, {file: "NEW"})
