@@ -37,6 +37,14 @@ def parse_arguments() -> argparse.Namespace:
         metavar="NAME",
         help="names, suites, or patterns with *",
     )
+    add(
+        "--skip",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="patterns to leave out",
+    )
     add("--large", action="store_true", help="also at 500,000 cells (8 GB of disk, 16 of memory)")
     add("--data", type=Path, default=Path("benchmarks/data"), metavar="DIR", help="keeps inputs")
     add("--repeats", type=int, default=3, metavar="N", help="the best of N counts (default 3)")
@@ -51,6 +59,7 @@ def parse_arguments() -> argparse.Namespace:
         if not matches:
             parser.error(f"nothing is called {pattern!r}; see --help (*-large needs --large)")
         chosen |= {name for case in matches for name in (case.name, *(case.within or ()))}
+    chosen = {name for name in chosen if not any(fnmatch(name or "", p) for p in arguments.skip)}
     arguments.cases = []
     for case in (case for case in CASES if case.name in chosen):
         if missing := [module for module in case.needs if find_spec(module) is None]:

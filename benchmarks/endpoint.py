@@ -7,6 +7,7 @@ import asyncio
 import json
 import subprocess
 import sys
+import time
 import urllib.request
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -15,10 +16,13 @@ from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import parse_qsl, unquote
 
+import aiohttp
+
 from tests.support.servers import etag, list_objects, parse_range
 
 LATENCY = 0.030  # seconds before each answer
 BANDWIDTH = 80e6  # bytes per second on each connection
+CONNECTIONS = 64  # as many as cellxr uses by default
 
 _PIECE = 512 * 1024
 _TOTALS = "/_totals"
@@ -36,6 +40,27 @@ def totals(endpoint: str) -> dict[str, int]:
     """The requests answered, and the bytes of their bodies, since the endpoint started."""
     with urllib.request.urlopen(endpoint + _TOTALS) as response:
         return json.load(response)
+
+
+def replay(endpoint: str, root: Path, requests: int, size: int) -> float:
+    """The seconds that so many equal requests take, on `CONNECTIONS` connections."""
+    each = max(size // requests, 1)
+    with (root / "wire.bin").open("wb") as file:
+        file.truncate(each)
+
+    async def fetch(session: aiohttp.ClientSession) -> None:
+        async with session.get(f"{endpoint}/bucket/wire.bin") as response:
+            await response.read()
+
+    async def fetch_all() -> float:
+        async with aiohttp.ClientSession(
+            connector=aiohttp.TCPConnector(limit=CONNECTIONS)
+        ) as session:
+            start = time.perf_counter()
+            await asyncio.gather(*(fetch(session) for _ in range(requests)))
+            return time.perf_counter() - start
+
+    return asyncio.run(fetch_all())
 
 
 class _Bucket:

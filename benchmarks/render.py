@@ -14,28 +14,30 @@ START, END = "<!-- results -->", "<!-- end of results -->"
 
 
 def table(results: list[Result]) -> str:
-    rows = [["Work", "cellxr", "Peer", "Speed-up", "Target"], ["---"] * 5]
+    rows = [["Work", "cellxr", "Peer", "Speed-up", "Limit"], ["---"] * 5]
     for result in results:
         if "error" in result:
             rows.append([result["title"], "**failed**", "", "", ""])
             continue
         peer = f"{result['peer_name']}: {_cost(result['peer'])}" if result["peer"] else ""
         speedup = f"{result['speedup']:.1f}x" if result["peer"] else ""
-        targets = "<br>".join(_verdict(target) for target in result["targets"])
-        rows.append([result["title"], _cost(result["ours"]), peer, speedup, targets])
+        if result["peer"] and round(result["speedup"], 1) < 1:
+            speedup = f"**{speedup}**"
+        limit = result.get("limit")
+        floor = f"{result['limit_name']}: {_time(limit['seconds'])}" if limit else ""
+        rows.append([result["title"], _cost(result["ours"]), peer, speedup, floor])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
+def _time(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1000:.0f} ms"
+
+
 def _cost(figures: Result) -> str:
-    seconds = figures["seconds"]
-    text = f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1000:.0f} ms"
     if "requests" in figures:
-        text += f", {figures['bytes'] / MB:.1f} MB in {figures['requests']} requests"
-    return text + (f" ({figures['setting']})" if "setting" in figures else "")
-
-
-def _verdict(target: Result) -> str:
-    return f"{target['goal']}: {'met' if target['met'] else '**missed**'} ({target['found']})"
+        moved = f"moves {figures['bytes'] / MB:.1f} MB in {figures['requests']} requests"
+        return f"{_time(figures['seconds'])}, {moved}"
+    return f"{_time(figures['seconds'])}, {figures['memory'] / MB:.0f} MB"
 
 
 def chart(results: list[Result], path: Path) -> None:

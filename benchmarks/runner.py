@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import psutil
 
+from benchmarks import endpoint
 from benchmarks.case import MB, Case
 from benchmarks.job import Job
 from benchmarks.worker import Measurement, Order
@@ -44,6 +45,8 @@ class Runner:
                 bare = replace(case, peer_task=case.limit[1])
                 runs = [self._once(bare, "peers", {}) for _ in range(self.repeats)]
                 result["limit"], result["limit_name"] = _summarise(runs), case.limit[0]
+            elif case.remote and not case.preloaded:
+                result["limit"], result["limit_name"] = self._wire(result["ours"]), "the wire"
         except MeasurementError as error:
             return {**result, "error": str(error)}
         result["stolen"] = _stolen_share(before, psutil.cpu_times())
@@ -71,6 +74,14 @@ class Runner:
         if has_cache:
             peer |= {"setting": best, "trials": {k: m.figures for k, m in trials.items()}}
         return peer if case.peer else None, _summarise(ours)
+
+    def _wire(self, ours: Result) -> Result:
+        """The time for as many requests and bytes as ours, with nothing to decode or wait for."""
+        runs = [
+            endpoint.replay(self.endpoint, self.data, ours["requests"], ours["bytes"])
+            for _ in range(self.repeats)
+        ]
+        return {"seconds": min(runs), "memory": 0}
 
     def _job(self, case: Case, side: str, size: str, file_options: dict[str, Any]) -> Job:
         file = (side == "peers" and case.peer_file) or case.file

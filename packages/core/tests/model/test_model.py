@@ -205,6 +205,12 @@ def test_datatree_renames_only_what_it_must(open_given):
     assert open_given(TREE, xr.open_datatree, group="raw").X.dims == ("cell", "gene")
 
 
+def test_a_node_of_a_tree_is_handed_on_with_its_own_genes(open_given):
+    node = open_given(TREE, xr.open_datatree)["raw"].to_dataset()
+    adata = node.cellxr.to_anndata()
+    assert (adata.X.shape, list(adata.var_names), list(adata.obsm)) == ((3, 3), list("ghi"), [])
+
+
 def test_several_datasets_without_a_main_one(open_given):
     several = {"mouse": content(), "human": lambda: content(genes=["G", "H"])}
     with pytest.raises(ValueError, match=r"2 datasets.*'mouse', 'human'"):

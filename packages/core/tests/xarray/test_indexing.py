@@ -83,6 +83,7 @@ def test_the_paths_for_large_matrices(layout, monkeypatch):
         for rows, columns in [
             (range(300), [3, 199, 50]),
             ([7, 298, 8], range(200)),
+            ([0, 2, 5, 9, 297, 299], range(200)),
             (range(300), [77]),
         ]:
             ours = ds.X.isel(cell=list(rows), gene=list(columns)).values

@@ -128,8 +128,11 @@ class CompressedMatrix(Array):
             pointers = self._cache.get("indptr", self._all_pointers)
             return pointers[rows], pointers[rows + 1]
         # With its neighbours, so that a single wrong pointer is likely to show.
-        near = np.concatenate([[0, length - 1], rows - 1, rows, rows + 1, rows + 2])
-        positions = np.unique(near.clip(0, length - 1))
+        runs = Runs.from_indices(rows)
+        starts = np.concatenate([[0], (runs.starts - 1).clip(min=0), [length - 1]])
+        stops = np.concatenate([[1], (runs.stops + 2).clip(max=length), [length]])
+        starts[1:] = np.maximum(starts[1:], stops[:-1])  # so that no two overlap
+        positions = Runs.from_ranges(starts, stops).indices()
         pointers, ranks = self._pointers(positions), np.searchsorted(positions, rows)
         return pointers[ranks], pointers[ranks + 1]
 

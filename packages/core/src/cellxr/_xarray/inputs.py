@@ -44,6 +44,7 @@ def with_both_axes(dataset: xr.Dataset) -> xr.Dataset:
 
 def with_axes(dataset: xr.Dataset, *dims: str) -> xr.Dataset:
     """Give back its dimension to a single cell or gene that was selected by a scalar."""
+    dataset = _out_of_tree(dataset)
     for dim in dims:
         if dim in dataset.dims:
             continue
@@ -59,6 +60,20 @@ def with_axes(dataset: xr.Dataset, *dims: str) -> xr.Dataset:
         }
         labels = dataset.variables[dim].set_dims((dim,))
         dataset = dataset.drop_vars(dim).assign_coords({dim: labels}).assign(widened)
+    return dataset
+
+
+def _out_of_tree(dataset: xr.Dataset) -> xr.Dataset:
+    """A node of a DataTree calls its own genes `raw_gene`, and inherits its parent's `gene`."""
+    matrix = dataset.variables.get("X")
+    if matrix is None or matrix.encoding.get("stored_dims") != AXES:
+        return dataset
+    for dim in set(AXES) - set(matrix.dims):
+        own = [str(name) for name in matrix.dims if str(name).endswith(f"_{dim}")]
+        if own and not any(dim in variable.dims for variable in dataset.data_vars.values()):
+            names = {own[0]: dim, f"{own[0]}_2": f"{dim}_2"}
+            renames = {old: new for old, new in names.items() if old in dataset.dims}
+            dataset = dataset.drop_dims(list(renames.values()), errors="ignore").rename(renames)
     return dataset
 
 

@@ -1,0 +1,1 @@
+"""`SparseArray` against pydata/sparse, both under xarray."""
