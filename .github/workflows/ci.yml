@@ -14,13 +14,19 @@ concurrency:
 
 jobs:
   nox:
-    name: ${{ matrix.session }}
-    runs-on: ubuntu-latest
-    timeout-minutes: 30
+    name: ${{ matrix.session }} on ${{ matrix.os }}
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 45
     strategy:
       fail-fast: false
       matrix:
+        os: [ubuntu-latest]
         session: [lint, types, docs, packaging, tests-3.11, tests-3.13]
+        include:
+          - { os: macos-latest, session: tests-3.13 }
+          - { os: macos-latest, session: packaging }
+          - { os: windows-latest, session: tests-3.13 }
+          - { os: windows-latest, session: packaging }
     steps:
       - uses: actions/checkout@v4
         with:
