@@ -6,18 +6,23 @@ A fence with a title shows a file, and is not run. Of shell code, the `cellxr` c
 import re
 import shlex
 import shutil
+import tarfile
 from pathlib import Path
 
+import anndata as ad
 import fsspec
 import pytest
 from cellxr._cli import main
 from support import (
     anndata_samples,
+    bpcells_samples,
     hca_samples,
     kana_samples,
     korg_samples,
     loom_samples,
+    mudata_samples,
     rds_samples,
+    seurat_samples,
     tenx_samples,
 )
 
@@ -38,6 +43,30 @@ def steps(page):
             yield from (words[1:] for words in commands if words[:1] == ["cellxr"])
 
 
+def write_geo_tar(path, adata, scratch):
+    """A series as GEO serves it, with each donor of `adata` as one sample."""
+    genes = {"ids": adata.var["gene_id"], "symbols": adata.var_names}
+    genes["types"] = ["Gene Expression"] * adata.n_vars
+    for number, donor in enumerate(adata.obs["donor"].cat.categories, 1):
+        sample = adata[adata.obs["donor"] == donor]
+        tenx_samples.write_mtx(
+            scratch, prefix=f"GSM{number}_", counts=sample.X, barcodes=sample.obs_names, **genes
+        )
+    with tarfile.open(path, "w") as archive:
+        for file in sorted(scratch.iterdir()):
+            archive.add(file, file.name)
+
+
+def write_visium(folder):
+    rows = [
+        f"{barcode},1,{n},{2 * n},{900 * n},{2000 * n}\n"
+        for n, barcode in enumerate(tenx_samples.BARCODES)
+    ]
+    header = "barcode,in_tissue,array_row,array_col,pxl_row_in_fullres,pxl_col_in_fullres\n"
+    tenx_samples.write_files(folder / "spatial", {"tissue_positions.csv": header + "".join(rows)})
+    tenx_samples.write_h5_sample(folder)
+
+
 @pytest.fixture(scope="module")
 def files(tmp_path_factory, anonymous_s3):
     """The files that the pages name."""
@@ -49,12 +78,17 @@ def files(tmp_path_factory, anonymous_s3):
     shutil.copytree(folder / "samples", bucket / "samples", dirs_exist_ok=True)
     shutil.copy(EXAMPLE, bucket / "atlas.h5ad")
     anndata_samples.write_h5ad(folder / "sample.h5ad")
-    for module in (hca_samples, korg_samples, loom_samples):
+    for module in (bpcells_samples, hca_samples, korg_samples, loom_samples, mudata_samples):
         module.write_sample(folder)
     tenx_samples.write_h5_sample(folder)
     tenx_samples.write_mtx_sample(folder)
     rds_samples.write_rds(folder / "sample.rds", kana_samples.COUNTS)
     kana_samples.write_kana(folder / "analysis.kana", kana_samples.COUNTS)
+    example = ad.read_h5ad(EXAMPLE)
+    seurat_samples.write_seurat(folder / "pbmc.rds", example.X)
+    seurat_samples.write_h5seurat(folder / "pbmc.h5seurat", example.X)
+    write_geo_tar(folder / "GSE1_RAW.tar", example, tmp_path_factory.mktemp("series"))
+    write_visium(folder / "visium")
     return folder
 
 
