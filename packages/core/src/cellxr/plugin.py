@@ -14,6 +14,7 @@ from cellxr._array.runs import Runs
 from cellxr._base.errors import TruncatedError, UsageError
 from cellxr._base.kernels import kernel
 from cellxr._base.report import skipping, warn
+from cellxr._base.spelling import keyword
 from cellxr._base.threads import concurrently, parallel_map
 from cellxr._model.content import Content
 from cellxr._model.orientation import Orientation, label_kind, orient
@@ -63,6 +64,7 @@ __all__ = [
     "hookimpl",
     "is_hdf5",
     "kernel",
+    "keyword",
     "label_kind",
     "open_content",
     "open_hdf5",

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from cellxr._base.errors import CellxrError, CellxrWarning, UsageError, printable, redact
 from cellxr._base.settings import set_options
+from cellxr._base.spelling import command_line
 from cellxr._cli.output import in_flags
 from cellxr._cli.parser import build_parser
 
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if getattr(arguments, "progress", None) is not None:
         settings["progress"] = arguments.progress
     try:
-        with warnings.catch_warnings(), set_options(**settings):
+        with warnings.catch_warnings(), set_options(**settings), command_line():
             warnings.simplefilter("default", CellxrWarning)
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             succeeded = arguments.run(arguments)

@@ -25,7 +25,7 @@ _FLAGS = {
     r"\bqc\(mito=\.\.\.\)": "--mito",
     r"\btarget_options\b": "--target-option",
     r"\boverwrite=True": "--overwrite",
-    r"\b(linked_files|gene_index|cells_in_rows)=": r"--option \1=",
+    r"(?<!--option )\b(linked_files|gene_index|cells_in_rows)=": r"--option \1=",
     r"\bstorage_options\b": "--storage-option",
 }
 
