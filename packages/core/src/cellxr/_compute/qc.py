@@ -14,6 +14,7 @@ import xarray as xr
 from cellxr._array.positions import Positions, as_indices
 from cellxr._base.errors import UsageError
 from cellxr._base.report import warn
+from cellxr._base.spelling import spelled
 from cellxr._compute.missing import warn_of_nan
 from cellxr._compute.scan import scan, sum_dtype, union
 from cellxr._xarray.inputs import (
@@ -66,7 +67,8 @@ def _found_mito(dataset: xr.Dataset) -> np.ndarray | None:
             found = [isinstance(s, str) and bool(_MITO_SYMBOL.match(s)) for s in variable.values]
             if any(found):
                 return np.array(found)
-    message = "no gene symbol starts with 'MT-', so it is NaN. Mark the genes with qc(mito=...)."
+    how = spelled("qc(mito=...)", "--mito")
+    message = f"no gene symbol starts with 'MT-', so it is NaN. Mark the genes with {how}."
     warn(source_of(dataset), "pct_counts_mt", message)
     return None
 
@@ -92,11 +94,11 @@ class Metrics:
         self.gene_counts = np.zeros(len(genes), np.int64)
 
     @property
-    def _per_cell(self) -> tuple[np.ndarray, ...]:
+    def per_cell(self) -> tuple[np.ndarray, ...]:
         return self.cell_sums, self.cell_counts, self.mito_sums
 
     @property
-    def _per_gene(self) -> tuple[np.ndarray, ...]:
+    def per_gene(self) -> tuple[np.ndarray, ...]:
         return self.gene_sums, self.gene_counts
 
     def add(self, block: Any, cells: np.ndarray, genes: np.ndarray) -> None:
@@ -104,7 +106,7 @@ class Metrics:
 
         kernel: Any = add_metrics_by_cell if block.format == "csr" else add_metrics_by_gene
         entries = (block.indptr, block.indices, block.data)
-        kernel(*entries, cells, genes, self.is_mito, *self._per_cell, *self._per_gene)
+        kernel(*entries, cells, genes, self.is_mito, *self.per_cell, *self.per_gene)
 
     @classmethod
     def merged(cls, parts: Sequence[Metrics]) -> Metrics:
@@ -112,8 +114,8 @@ class Metrics:
         genes, gene_ranks = union([part.genes for part in parts])
         whole = cls(cells, genes, [], parts[0].cell_sums.dtype)
         for part, rows, columns in zip(parts, cell_ranks, gene_ranks, strict=True):
-            for total, own in zip(whole._per_cell, part._per_cell, strict=True):
+            for total, own in zip(whole.per_cell, part.per_cell, strict=True):
                 total[rows] += own
-            for total, own in zip(whole._per_gene, part._per_gene, strict=True):
+            for total, own in zip(whole.per_gene, part.per_gene, strict=True):
                 total[columns] += own
         return whole

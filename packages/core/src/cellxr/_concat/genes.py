@@ -11,6 +11,7 @@ import pandas as pd
 
 from cellxr._base.errors import UsageError
 from cellxr._base.report import warn
+from cellxr._base.spelling import keyword
 from cellxr._concat.sample import Sample
 from cellxr._model.labels import unique_index
 
@@ -102,14 +103,11 @@ def _check_overlap(
     names, first = list(samples), len(codes[0])
     shared = [int(np.count_nonzero(own < first)) for own in codes]
     poor = [n for n, own in enumerate(codes) if shared[n] < LEAST_OVERLAP * min(first, len(own))]
-    advice = (
-        "They may be of different species, or one may have symbols where the other has ids. "
-        + (
-            'To match by label, pass drop_variables="gene_id".'
-            if by_id
-            else "gene_index= chooses the labels."
-        )
-    )
+    advice = "They may be of different species, or one may have symbols where the other has ids. "
+    if by_id:
+        advice += f"To match by label, pass {keyword('drop_variables', 'gene_id')}."
+    else:
+        advice += f"{keyword('gene_index')} chooses the labels."
     if poor:
         other, examples = samples[names[poor[0]]], []
         for sample in (samples[names[0]], other):
@@ -125,7 +123,7 @@ def _check_overlap(
             raise UsageError(problem, file=other.file, element="gene", remedy=advice)
         warn(other.file, "gene", f"{problem}. {advice}")
     if join == "inner" and count and np.bincount(np.concatenate(codes)).max() < len(codes):
-        remedy = 'Use join="outer".'
+        remedy = f"Use {keyword('join', 'outer')}."
         raise UsageError(
             "the samples have no overlap: no gene is in all", element="gene", remedy=remedy
         )
@@ -139,6 +137,6 @@ def _warn_of_repeats(samples: Mapping[str, Sample], codes: list[np.ndarray]) -> 
     example = sample.stored_genes[sample.genes != sample.stored_genes][0]
     message = (
         f"repeated labels, such as {example!r}, are matched between samples by their order alone. "
-        f"If the files have a column of ids, match by that with gene_index=."
+        f"If the files have a column of ids, match by that with {keyword('gene_index')}."
     )
     warn(sample.file, "gene", message)

@@ -13,6 +13,7 @@ import xarray as xr
 
 from cellxr._array.array import Array
 from cellxr._base.report import warn
+from cellxr._base.spelling import keyword
 from cellxr._export.categories import without_unused_categories
 from cellxr._export.computing import compute_blocks
 from cellxr._export.density import ComputedMatrices
@@ -185,12 +186,13 @@ def _from_sources(
 
 
 def _why_left_out(name: str) -> str:
+    group = keyword("group", name, quote="'")
     if name == "uns":
         return "the dataset is joined or computed, and no longer belongs to one file"
     if name == "raw":
         reason = "it is not certain which of the file's cells these are"
-        return f"{reason}. To have it, open the file with group='raw' and select the same cells."
-    return f"it is a dataset of its own. To have it, open the file with group={name!r}."
+        return f"{reason}. To have it, open the file with {group} and select the same cells."
+    return f"it is a dataset of its own. To have it, open the file with {group}."
 
 
 def _raw(handle: DatasetHandle, rows: np.ndarray, main: Content, choices: Choices) -> Content:

@@ -15,6 +15,7 @@ from cellxr._array.blocks import blocks, map_blocks
 from cellxr._array.runs import Selection
 from cellxr._array.values import Values, is_sparse
 from cellxr._base.report import warn
+from cellxr._base.spelling import keyword
 from cellxr._compute.missing import NAN_REMEDY
 from cellxr._export.origin import handles_of
 from cellxr._model.content import Content
@@ -81,9 +82,10 @@ class ComputedMatrices:
         elif share == 1 and is_dask(variable) and _is_mostly_one_value(array):
             tell(_FILLED)
         elif share < MOSTLY_EMPTY and not array.is_sparse:
+            by_cell = keyword("layout", "cell", quote="'")
             tell(
                 f"is a dense array, though only {share:.1%} of its values are not zero. "
-                "Unless you pass layout='cell', an AnnData file stores it dense too."
+                f"Unless you pass {by_cell}, an AnnData file stores it dense too."
             )
         is_made_sparse = array.is_sparse and is_dask(variable) and sparse_axis_of(variable) is None
         return _Dense(array, variable.dtype) if is_made_sparse and share >= MOSTLY_EMPTY else array

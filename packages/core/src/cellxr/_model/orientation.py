@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar
 from cellxr._array.array import Array
 from cellxr._base.errors import UsageError
 from cellxr._base.report import warn
+from cellxr._base.spelling import keyword
 
 Kind = Literal["cell", "gene"]
 T = TypeVar("T")
@@ -111,8 +112,8 @@ def orient(
         file,
         element,
         f"nothing tells cells from genes, so its {cells} are read as cells and its {genes} as "
-        f"genes. Pass cells_in_rows={not habit} if that is wrong, or cells_in_rows={habit} if it "
-        "is right",
+        f"genes. Pass {keyword('cells_in_rows', not habit)} if that is wrong, or "
+        f"{keyword('cells_in_rows', habit)} if it is right",
     )
     return guess
 

@@ -13,6 +13,7 @@ from cellxr._array.array import Array
 from cellxr._array.blocks import Sparsified
 from cellxr._array.runs import Selection, shape_of
 from cellxr._base.errors import UsageError
+from cellxr._base.spelling import keyword
 from cellxr._base.threads import concurrently
 from cellxr._model.elements import DIMS, Elements, Table, opening
 from cellxr._model.labels import as_text, unique_index
@@ -147,7 +148,7 @@ def _gene_column(elements: Elements, wanted: str) -> str | None:
     name = wanted if wanted in columns else wanted.removeprefix("var_")
     if name not in columns or not isinstance(elements.get(("var", name)), Array):
         choices = f"Choose from: {', '.join(columns)}." if columns else "This file has none."
-        problem = f"gene_index={wanted!r} is not a per-gene variable"
+        problem = keyword("gene_index", wanted, quote="'") + " is not a per-gene variable"
         raise UsageError(problem, file=elements.label, remedy=choices)
     return name
 

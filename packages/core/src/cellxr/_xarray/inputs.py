@@ -15,6 +15,7 @@ from xarray.core.extension_array import PandasExtensionArray
 from cellxr._array.array import Transposed, transposed
 from cellxr._base.errors import MissingPackageError, UsageError
 from cellxr._base.report import warn
+from cellxr._base.spelling import keyword
 from cellxr._model.elements import DIMS
 from cellxr._xarray.dataset import lazy_variable
 from cellxr._xarray.labels import LabelIndex, unread_stored_labels
@@ -89,9 +90,10 @@ def _widened(variable: xr.Variable, dim: str) -> xr.Variable:
     return variable.set_dims(dims)
 
 
-def matrix_of(dataset: xr.Dataset, layer: Hashable | None, how: str = "layer=") -> xr.Variable:
+def matrix_of(dataset: xr.Dataset, layer: Hashable | None, how: str | None = None) -> xr.Variable:
     """`X` or a layer, as cells by genes. `how` is the caller's way to choose another."""
     name, file = "X" if layer is None else layer, source_of(dataset)
+    how = how or keyword("layer")
     matrices = [key for key, v in dataset.variables.items() if set(v.dims) == set(AXES)]
     if name not in matrices:
         choices = ", ".join(map(str, matrices))
