@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 from cellxr import SparseArray
+from cellxr._sparse import matrix_of
 from scipy import sparse
 from support.sparse_arrays import DTYPES, assert_same, check, pick, random_pair, random_values
 
@@ -63,7 +64,7 @@ def test_rows_crossed_with_columns_stay_sparse_and_canonical(rng):
         for key in (np.ix_(rows, columns), (rows, ...), np.s_[::-1, columns], np.s_[1:4, ::-2]):
             result = check(operator.itemgetter(key), [array], [dense])
             assert isinstance(result, SparseArray)
-            stored = result._matrix.stored
+            stored = matrix_of(result).stored
             assert type(stored)(stored).has_canonical_format
 
 
@@ -206,7 +207,7 @@ def test_concatenate(rng):
         mixed = [arrays[0], pick(rng, [arrays, denses])[1], arrays[2]]
         result = check(partial(np.concatenate, axis=axis), [mixed], [denses])
         assert isinstance(result, SparseArray)
-        stored = result._matrix.stored
+        stored = matrix_of(result).stored
         assert type(stored)(stored).has_canonical_format
 
 

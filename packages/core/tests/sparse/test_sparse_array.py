@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from cellxr import CellxrError, SparseArray
 from cellxr._base import allocation
-from cellxr._sparse import check_fits_in_memory, densify
+from cellxr._sparse import check_fits_in_memory, densify, wrap_canonical
 from scipy import sparse
 from support.sparse_arrays import assert_same
 
@@ -37,7 +37,7 @@ def test_sorts_and_sums_a_copy():
     assert matrix.indices.tolist() == [2, 0, 2]
 
 
-@pytest.mark.parametrize("wrap", [SparseArray, SparseArray._wrap])
+@pytest.mark.parametrize("wrap", [SparseArray, wrap_canonical])
 def test_canonical_matrices_pass_through_without_a_copy(wrap):
     matrix = sparse.csc_array(DENSE)
     assert np.shares_memory(wrap(matrix).T.to_scipy().data, matrix.data)

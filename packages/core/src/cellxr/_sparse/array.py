@@ -48,18 +48,16 @@ class SparseArray(np.lib.mixins.NDArrayOperatorsMixin):
         return super().__new__(cls)
 
     def __init__(self, matrix: Any, fill_value: Any = 0) -> None:
-        self._matrix = from_scipy(matrix, fill_value)
+        self._matrix = matrix if isinstance(matrix, Matrix) else from_scipy(matrix, fill_value)
 
     @classmethod
     def _wrap(cls, matrix: Any) -> SparseArray:
-        """Hold a CSR or CSC matrix that is known to be canonical, with no copy and no check."""
-        return cls._of(from_canonical(matrix))
+        return wrap_canonical(matrix)
 
     @classmethod
     def _of(cls, matrix: Matrix) -> SparseArray:
-        array = cls.__new__(cls)
-        array._matrix = matrix
-        return array
+        """Pickles from the first release call this by name."""
+        return cls(matrix)
 
     def to_scipy(self) -> Any:
         """Return a `csr_array` or `csc_array`. It may share memory: copy it before changing it.
@@ -128,7 +126,7 @@ class SparseArray(np.lib.mixins.NDArrayOperatorsMixin):
         copy: bool = True,
     ) -> Any:
         try:
-            return self._of(elementwise.astype(self._matrix, dtype, casting=casting, copy=copy))
+            return SparseArray(elementwise.astype(self._matrix, dtype, casting=casting, copy=copy))
         except NeedsDense:
             check_fits_in_memory(self.shape, np.empty(0, self.dtype).astype(dtype).dtype)
             return np.asarray(self).astype(dtype, casting=casting)
@@ -175,7 +173,7 @@ class SparseArray(np.lib.mixins.NDArrayOperatorsMixin):
         if not isinstance(exponent, int | float):
             return super().__pow__(exponent)
         # An ndarray's ** takes shortcuts, such as squaring, that numpy.power does not.
-        return self._of(elementwise.apply(operator.pow, self._matrix, exponent))
+        return SparseArray(elementwise.apply(operator.pow, self._matrix, exponent))
 
     def _rebind(self, other: Any) -> Any:
         """Make Python treat ``x += y`` as ``x = x + y``."""
@@ -188,25 +186,27 @@ class SparseArray(np.lib.mixins.NDArrayOperatorsMixin):
         if copy is False:
             raise ValueError("a SparseArray cannot become an ndarray without a copy")
         converted = self if dtype is None else self.astype(dtype, copy=False)
-        return converted._matrix.to_dense() if isinstance(converted, SparseArray) else converted
+        return matrix_of(converted).to_dense() if isinstance(converted, SparseArray) else converted
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         written = find(inputs[0] if method == "at" else options.get("out"), SparseArray)
         if written and method == "__call__" and ufunc.nout == 1 and written[0] is inputs[0]:
-            return self._become(ufunc, inputs, options)
+            return self._update_in_place(ufunc, inputs, options)
         if written:
             _refuse_writing()
         general = ufunc if method == "__call__" else getattr(ufunc, method)
         return _dispatch(partial(call_ufunc, ufunc, method), general, inputs, options)
 
-    def _become(self, ufunc: np.ufunc, inputs: Any, options: dict[str, Any]) -> SparseArray:
+    def _update_in_place(
+        self, ufunc: np.ufunc, inputs: Any, options: dict[str, Any]
+    ) -> SparseArray:
         """Serve ``ufunc(x, out=x)``, as flox needs, without writing to the shared buffers."""
         del options["out"]
         result = None if "where" in options else ufunc(*inputs, **options)
         if not isinstance(result, SparseArray):
             _refuse_writing()
         casting = options.get("casting", "same_kind")
-        self._matrix = result.astype(self.dtype, casting=casting, copy=False)._matrix
+        self._matrix = matrix_of(result.astype(self.dtype, casting=casting, copy=False))
         return self
 
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -220,7 +220,7 @@ class SparseArray(np.lib.mixins.NDArrayOperatorsMixin):
         return self.nbytes
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SparseArray._of, (self._matrix,)
+        return SparseArray, (self._matrix,)
 
     def __repr__(self) -> str:
         height, width = self.shape
@@ -279,6 +279,16 @@ class SparseArray(np.lib.mixins.NDArrayOperatorsMixin):
     var = _method(np.var)
 
 
+def wrap_canonical(matrix: Any) -> SparseArray:
+    """Wrap a CSR or CSC matrix with sorted indices and no repeats, without a copy or a check."""
+    return SparseArray(from_canonical(matrix))
+
+
+def matrix_of(array: SparseArray) -> Matrix:
+    """What `array` wraps. It is a function, since a method would join the public API."""
+    return array._matrix
+
+
 def _dispatch(sparse: Callable[..., Any], general: Any, args: Any, options: Any) -> Any:
     """Try the sparse form of a function, and else give NumPy's form dense arrays."""
     call = (args, options)
@@ -291,8 +301,8 @@ def _dispatch(sparse: Callable[..., Any], general: Any, args: Any, options: Any)
     if any(map(_is_wrapper, find(call, object))):
         return NotImplemented
     try:
-        args, options = replace(call, SparseArray, operator.attrgetter("_matrix"))
-        return replace(sparse(*args, **options), Matrix, SparseArray._of)
+        args, options = replace(call, SparseArray, matrix_of)
+        return replace(sparse(*args, **options), Matrix, SparseArray)
     except NeedsDense:
         pass
     _check_fallback_fits(general, call)
@@ -312,7 +322,7 @@ def _check_fallback_fits(func: Any, call: tuple[Any, Any]) -> None:
 
 
 def _is_wrapper(value: Any) -> bool:
-    """Whether it is something like a DataArray, whose turn comes before ours."""
+    """Whether it wraps arrays, as a DataArray does, and so should handle the call itself."""
     override = getattr(type(value), "__array_ufunc__", None)
     return override is not None and not isinstance(value, SparseArray | np.ndarray)
 

@@ -33,6 +33,8 @@ from cellxr.testing._subject import (
     index_keys,
 )
 
+#: The sample of each subclass, which is written once.
+_samples: dict[type, Sample] = {}
 #: The most that recognising may read.
 GUESS_BYTES = 256 << 10
 #: Below this, the core's read-ahead and caches hide what a plugin reads.
@@ -51,17 +53,15 @@ class FormatSuite:
     #: False if a file that was cut short can be a valid smaller one, as with plain text.
     detects_truncation: ClassVar[bool] = True
 
-    _sample: ClassVar[Sample]
-
     def write_sample(self, folder: Path) -> Sample:
         """Write a valid file or folder into the empty `folder`. Called once for the class."""
         raise NotImplementedError(f"{type(self).__name__} needs a write_sample method")
 
     @pytest.fixture
     def subject(self, tmp_path_factory: pytest.TempPathFactory) -> Iterator[Subject]:
-        if "_sample" not in vars(type(self)):
-            type(self)._sample = self.write_sample(tmp_path_factory.mktemp("sample"))
-        with self._subject(self._sample, tmp_path_factory.mktemp("subject")) as subject:
+        if type(self) not in _samples:
+            _samples[type(self)] = self.write_sample(tmp_path_factory.mktemp("sample"))
+        with self._subject(_samples[type(self)], tmp_path_factory.mktemp("subject")) as subject:
             yield subject
 
     @contextmanager
