@@ -11,6 +11,7 @@ import xarray as xr
 from cellxr import CellxrError, CellxrWarning
 from support import rds_samples as r
 from support import seurat_samples as s
+from support.bpcells_samples import bpcells_arrays, write_group
 
 GENES, CELLS = ["ACTB", "LYZ", "VIM", "CD4"], [f"AAACCTG{base}-1" for base in "ACG"]
 COUNTS = np.array([[1, 0, 2], [0, 0, 3], [4, 5, 0], [0, 6, 0]], np.int32)  # genes by cells
@@ -33,6 +34,14 @@ pytestmark = pytest.mark.filterwarnings("error::cellxr.CellxrWarning")
 def test_a_bare_matrix(name):
     ds = cellxr.open_dataset(gzip.compress(gzip.compress(r.serialise(BARE[name]))))
     np.testing.assert_array_equal(ds.X.sel(cell=CELLS, gene=GENES), COUNTS.T)
+
+
+def test_integer_row_names_are_labels():
+    columns = {cell: r.encode(column) for cell, column in COLUMNS.items()}
+    entrez_ids = {"row.names": r.integers([60, 4069, 7431, 920])}
+    frame = r.r_list(columns, cls=r.strings(["data.frame"]), **entrez_ids)
+    ds = cellxr.open_dataset(r.serialise(frame))
+    assert ds.gene.values.tolist() == ["60", "4069", "7431", "920"]
 
 
 def test_without_labels_the_orientation_is_a_guess():
@@ -208,6 +217,70 @@ def test_bpcells_recipes(tmp_path, layout):
         ds = cellxr.open_dataset(saved(tmp_path, item))
     np.testing.assert_array_equal(ds.X, kept.T)
     np.testing.assert_allclose(ds["data"][:, 1:], np.log1p(kept / kept.sum(0) * 1e4).T[:, 1:])
+
+
+def open_counts(folder, counts):
+    item = s.seurat({"RNA": s.assay5(GENES, CELLS, {"counts": counts})}, CELLS)
+    return cellxr.open_dataset(saved(folder, item))
+
+
+def file_step(name, group, transpose=False):
+    slots = {"path": r.strings(["/x/m.h5"]), "group": r.strings([group])}
+    return step(name, transpose=transpose, dimnames=r.dimnames(GENES, CELLS), **slots)
+
+
+@pytest.mark.parametrize("order", ["col", "row"])
+def test_bpcells_in_hdf5(tmp_path, order):
+    arrays = bpcells_arrays(SPARSE.astype(np.uint32), GENES, CELLS, order=order)
+    write_group(tmp_path / "m.h5", arrays, "rna")
+    ds = open_counts(tmp_path, file_step("MatrixH5", "rna", order == "row"))
+    np.testing.assert_array_equal(ds.X, COUNTS.T)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "dense"])
+def test_bpcells_over_anndata(tmp_path, layout):
+    anndata = pytest.importorskip("anndata")
+    values = COUNTS.T if layout == "dense" else SPARSE.T.asformat(layout)
+    with h5py.File(tmp_path / "m.h5", "w") as file:
+        anndata.io.write_elem(file, "X", values)
+    ds = open_counts(tmp_path, file_step("AnnDataMatrixH5", "X", layout == "csc"))
+    np.testing.assert_array_equal(ds.X, COUNTS.T)
+
+
+def test_bpcells_over_10x(tmp_path):
+    def write(barcodes, shape):
+        with h5py.File(write_hdf5(tmp_path / "m.h5"), "r+") as file:
+            file["matrix/barcodes"], file["matrix/shape"] = np.array(barcodes, "S"), shape
+
+    counts = file_step("10xMatrixH5", "matrix")
+    write(CELLS, (4, 3))
+    with open_counts(tmp_path, counts) as ds:
+        np.testing.assert_array_equal(ds.X, COUNTS.T)
+    for barcodes, shape, problem in (CELLS[::-1], (4, 3), "other labels"), (CELLS, (5, 3), "shape"):
+        write(barcodes, shape)
+        with pytest.warns(CellxrWarning, match=f"X: cannot be read.*{problem}"):
+            open_counts(tmp_path, counts).close()
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("axis", [0, 1])
+def test_bpcells_bound_matrices(tmp_path, axis, transpose):
+    """BPCells binds transposed matrices along the other axis, and transposes the result."""
+    parts = [
+        step(
+            "Iterable_dgCMatrix_wrapper",
+            *(part.shape, transpose),
+            mat=r.encode(scipy.sparse.csc_array(part.T if transpose else part)),
+        )
+        for part in np.split(COUNTS, [1], axis)
+    ]
+    name = "ColBindMatrices" if axis != transpose else "RowBindMatrices"
+    bound = step(name, transpose=transpose, matrix_list=r.r_list(parts))
+    converted = step(
+        "ConvertMatrixType", (4, 3), transpose, matrix=bound, type=r.strings(["float"])
+    )
+    ds = open_counts(tmp_path, converted)
+    np.testing.assert_array_equal(ds.X.values, COUNTS.T.astype(np.float32), strict=True)
 
 
 def test_the_folder_of_another_sample_is_refused(tmp_path):

@@ -174,6 +174,22 @@ def test_columns_of_h5seurat(tmp_path, monkeypatch, longest):
     assert ds.pca[0].values.tolist() == [0, 3]
 
 
+def test_images_of_h5seurat(tmp_path):
+    with h5py.File(path := s.write_h5seurat(tmp_path / "a.h5seurat", COUNTS.T[:3]), "r+") as file:
+        spots = file.create_group("images/slice/coordinates")
+        spots.attrs.update(_index="_index", colnames=["imagerow", "imagecol"])
+        spots["_index"], spots["imagerow"], spots["imagecol"] = ["c2", "c0"], [1, 2], [10, 20]
+        file["images/slice/scale.factors/lowres"] = [0.5]
+        centroids = file.create_group("images/fov/boundaries/centroids")
+        centroids["cells"], centroids["coords"] = ["c1"], [[7.5], [8.5]]
+    ds = xr.open_dataset(path, engine="h5seurat")
+    assert ds.spatial.values.tolist() == [[20, 2], [7.5, 8.5], [10, 1]]
+    assert ds.image.values.tolist() == ["slice", "fov", "slice"]
+    details = ds.cellxr.to_anndata().uns["images"]["slice"]
+    assert details["scale.factors"] == {"lowres": 0.5}
+    assert details["coordinates"].loc["c0"].tolist() == [2, 20]
+
+
 @pytest.mark.one_stack
 @pytest.mark.parametrize("page", ["recipes.md", "formats/rds.md", "formats/h5seurat.md"])
 def test_the_scripts_in_the_manual_run(page, tmp_path, monkeypatch):

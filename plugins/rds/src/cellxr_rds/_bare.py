@@ -9,7 +9,7 @@ import numpy as np
 from cellxr import FormatError
 from cellxr.plugin import Array, Content, Runs, concurrently, orient
 
-from cellxr_rds._frames import labels, members, row_count, row_labels
+from cellxr_rds._frames import integer_row_labels, labels, members, row_count, row_labels
 from cellxr_rds._links import Links
 from cellxr_rds._node import Node
 from cellxr_rds._on_disk import any_dimnames, any_matrix, is_on_disk
@@ -21,7 +21,7 @@ _NUMBERS = ("integer", "double")
 class Table(NamedTuple):
     """A data frame of numbers."""
 
-    #: Their labels come from `names`, since `members` makes repeated ones unique.
+    #: The numeric columns. They have no names here, since `members` renames repeated ones.
     numbers: list[Node]
     #: The columns of text that come first, such as gene ids and symbols.
     leading: dict[str, Node]
@@ -65,6 +65,8 @@ def describe(node: Node, links: Links, cells_in_rows: bool | None, name: str) ->
         raise FormatError(f"holds an array of shape {array.shape}, not a matrix")
     rows, columns = axis_labels(node)
     leading = {} if table is None else table.leading
+    if table is not None and rows is None:
+        rows = integer_row_labels(node)
     orientation = orient(
         node.stream.label,
         array.shape,
@@ -104,7 +106,7 @@ class _Columns(Array):
             raise FormatError(f"is a data frame of {length:,} rows with a column of another length")
         self.shape, self._columns = (len(columns), length), columns
         self._is_remote = columns[0].stream.is_remote
-        # One column of doubles spares the search of the others for NA.
+        # One column of doubles makes the result float64, so no column need be scanned for NA.
         doubles = [node for node in columns if node.kind == "double" and not node.classes]
         dtypes = concurrently(number_type, doubles[:1] or columns, enabled=self._is_remote)
         self.dtype = np.result_type(*set(dtypes))

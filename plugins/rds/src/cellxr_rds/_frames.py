@@ -30,11 +30,25 @@ def members(node: Node | None, stem: str = "V") -> dict[str, Node]:
 def row_count(frame: Node) -> int:
     if (names := frame.get("row.names")) is None:
         (count,) = frame["nrows"].expect("integer").tolist()
-    elif names.kind == "integer" and names.length == 2 and names.values[0] == NA_INTEGER:
-        count = abs(int(names.values[1]))  # how R says that the rows are only numbered
+    elif _is_automatic(names):
+        count = abs(int(names.values[1]))
     else:
         count = names.length
     return frame.stream.bounded(count)
+
+
+def _is_automatic(row_names: Node) -> bool:
+    """R stores the row names 1 to n as NA and n."""
+    is_pair = row_names.kind == "integer" and row_names.length == 2
+    return is_pair and row_names.values[0] == NA_INTEGER
+
+
+def integer_row_labels(frame: Node) -> np.ndarray | None:
+    """As text. `read.csv` keeps row names such as Entrez ids as integers."""
+    names = frame.get("row.names")
+    if names is None or names.kind != "integer" or _is_automatic(names):
+        return None
+    return names.values.astype(str).astype(object)
 
 
 def row_labels(frame: Node) -> np.ndarray | None:

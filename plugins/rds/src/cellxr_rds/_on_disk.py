@@ -66,11 +66,15 @@ def _positions(node: Node | None, length: int) -> Any:
 
 def _checked(array: Array, shape: tuple[int, ...]) -> Array:
     if array.shape != shape:
-        raise FormatError(
-            f"its values have the shape {array.shape}, but the object says {shape}",
-            remedy="Give linked_files the folder with the files that the object was made from.",
-        )
+        raise _other_shape(array.shape, shape)
     return array
+
+
+def _other_shape(found: tuple[int, ...], wanted: tuple[int, ...]) -> FormatError:
+    return FormatError(
+        f"its values have the shape {found}, but the object says {wanted}",
+        remedy="Give linked_files the folder with the files that the object was made from.",
+    )
 
 
 def _seed(node: Node, links: Links) -> Array:
@@ -115,13 +119,21 @@ def hdf5_matrix(source: Source, path: str | None, shape: tuple[int, ...]) -> Arr
     if (found := open_hdf5(source.file).get(path or "")) is None:
         raise FormatError("is missing", file=source.label, element=path)
     if isinstance(found, Group):
+        _check_declared_shape(found, shape)
         data, indices, pointers = map(found.array, ("data", "indices", "indptr"))
         return CompressedMatrix(_without_na(data), indices, pointers, shape, "csc", name=found.name)
     return _checked(_without_na(found).T, shape)
 
 
+def _check_declared_shape(group: Group, shape: tuple[int, ...]) -> None:
+    """The arrays alone would also fit a matrix with more rows. Writers differ in axis order."""
+    declared = group.array("shape").load() if "shape" in group else group.attrs.get("shape")
+    if declared is not None and sorted(lengths := np.ravel(declared).tolist()) != sorted(shape):
+        raise _other_shape(tuple(lengths), shape)
+
+
 def _without_na(array: Array) -> Array:
-    """To know whether integers need a type with NaN, opening would have to read them all."""
+    """Refuse an integer NA when it is read: choosing a float dtype would need a full scan."""
 
     def refuse_na(values: np.ndarray) -> np.ndarray:
         if values.size and values.min() == np.iinfo(values.dtype).min:
@@ -167,19 +179,32 @@ def _bpcells_file(node: Node, links: Links) -> Array:
     axes, array = (content.cells, content.genes), content.X
     if array.scan_axis == 0:
         axes, array = axes[::-1], array.T
-    wanted = dimnames(node)[::-1] if _is_transposed(node) else dimnames(node)
-    for own, found in zip(wanted, axes, strict=True):
-        if not (own is None or is_numbered(found) or np.array_equal(own, found)):
-            raise FormatError(
-                f"{source.label} has other labels than the matrix that the object was made from",
-                remedy="Give linked_files the folder with the original.",
-            )
+    for wanted, found in zip(_stored_dimnames(node), axes, strict=True):
+        _check_labels(source, wanted, found)
     return array
+
+
+def _stored_dimnames(node: Node) -> tuple[np.ndarray | None, ...]:
+    return dimnames(node)[::-1] if _is_transposed(node) else dimnames(node)
+
+
+def _check_labels(source: Source, wanted: np.ndarray | None, found: np.ndarray) -> None:
+    if not (wanted is None or is_numbered(found) or np.array_equal(wanted, found)):
+        raise FormatError(
+            f"{source.label} has other labels than the matrix that the object was made from",
+            remedy="Give linked_files the folder with the original.",
+        )
 
 
 def _foreign_hdf5(node: Node, links: Links) -> Array:
     source = links.find(node.string("path"))
-    return hdf5_matrix(source, node.string("group") or "matrix", _stored_shape(node))
+    path, shape = node.string("group") or "matrix", _stored_shape(node)
+    array = hdf5_matrix(source, path, shape)
+    # Every run of Cell Ranger gives its matrix the same name, so the file may be another sample's.
+    if node.class_name == "10xMatrixH5" and source.file is not None:
+        barcodes = open_hdf5(source.file).array(f"{path}/barcodes")
+        _check_labels(source, _stored_dimnames(node)[1], barcodes.load())
+    return array
 
 
 def _inner(node: Node, links: Links) -> Array:
@@ -194,7 +219,7 @@ def _subset(node: Node, links: Links) -> Array:
     return inner.select(*key)
 
 
-def _bound(node: Node, links: Links) -> Array:
+def _concatenated(node: Node, links: Links) -> Array:
     parts = [_iterable(part, links) for part in node["matrix_list"].expect("list")]
     return concatenate(parts, int(node.class_name == "ColBindMatrices"))
 
@@ -232,8 +257,8 @@ _STEPS: dict[str, Callable[[Node, Links], Array]] = {
     "Iterable_dgCMatrix_wrapper": lambda node, links: matrix(node["mat"]),
     "RenameDims": _inner,
     "MatrixSubset": _subset,
-    "RowBindMatrices": _bound,
-    "ColBindMatrices": _bound,
+    "RowBindMatrices": _concatenated,
+    "ColBindMatrices": _concatenated,
     "ConvertMatrixType": _converted,
     "TransformScaleShift": _scaled,
     "TransformLog1p": _log1p,
