@@ -10,6 +10,7 @@ import pandas as pd
 from cellxr.plugin import label_kind
 
 from cellxr_tenx._mtx.tables import Table, counts_rows, simplified
+from cellxr_tenx._thousands import warn_if_thousands
 
 Column = list[str]
 
@@ -55,7 +56,7 @@ def cell_axis(table: Table, length: int) -> Axis:
     index = _barcode_column(headings, columns)
     named = _named(headings, columns)
     labels = named.pop(list(named)[index])
-    return Axis(labels, _with_numbers(named))
+    return Axis(labels, _with_numbers(table.label, named))
 
 
 def _barcode_column(headings: list[str], columns: list[Column]) -> int:
@@ -98,7 +99,9 @@ def gene_axis(
         named = _features(headings, columns, holds_ids)
     labels = next(iter(named))
     has_labels = "gene_id" in named or "gene_symbol" in named
-    named = _with_numbers(named, (*_FEATURES, "chromosome", "" if has_labels else labels))
+    named = _with_numbers(
+        table.label, named, (*_FEATURES, "chromosome", "" if has_labels else labels)
+    )
     if symbols is not None:
         named["gene_symbol"] = symbols.columns(length)[1][0]
     if "feature_type" in named:
@@ -121,7 +124,7 @@ def _features(headings: list[str], columns: list[Column], holds_ids: bool) -> di
             names[found] = name
     if len(columns) == 1:  # nothing else says whether it holds ids or symbols
         return _named([names[0] or ("gene_id" if holds_ids else "")], columns)
-    # A header is believed: its third column need not be the feature type.
+    # A header overrides the usual order: its third column need not be the feature type.
     unnamed = [n for n, name in enumerate(names[:3]) if not (name or (n and _is_name(headings[n])))]
     if not _is_varied(columns[0]) or "gene_id" in names[2:]:  # the labels come later
         later = [
@@ -189,18 +192,22 @@ def _named(names: list[str], columns: list[Column]) -> dict[str, Any]:
 
 
 def _is_varied(column: Column) -> bool:
-    """Whether it could hold labels, as a column of samples or of strands could not."""
+    """Whether most values are distinct, as labels are and sample names or strands are not."""
     return 2 * len(set(column)) > len(column)
 
 
-def _with_numbers(named: dict[str, Any], text: tuple[str, ...] = ()) -> dict[str, Any]:
+def _with_numbers(file: str, named: dict[str, Any], text: tuple[str, ...] = ()) -> dict[str, Any]:
     """Annotations that are numbers become numbers. Ids stay text."""
     converted = {
         name: _as_numbers(column)
         for name, column in named.items()
         if isinstance(column, list) and name not in text and not _ID_HEADING.search(name)
     }
-    return named | {name: numbers for name, numbers in converted.items() if numbers is not None}
+    numeric = {name: numbers for name, numbers in converted.items() if numbers is not None}
+    for name, numbers in numeric.items():
+        if numbers.dtype.kind == "f":
+            warn_if_thousands(file, name, (field for field in named[name] if field not in _MISSING))
+    return named | numeric
 
 
 def _as_numbers(column: Column) -> Any:

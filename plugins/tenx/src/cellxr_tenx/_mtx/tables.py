@@ -67,7 +67,7 @@ class Table:
 
     @property
     def count(self) -> int:
-        """The labels, if a first row that is only perhaps a header is one of them."""
+        """The number of labels. The first row counts as one unless it is clearly a header."""
         return len(self.rows) - self._has_heading
 
     def _has(self, length: int) -> bool:
@@ -90,10 +90,8 @@ class Table:
         """The headings, which may be empty, and the columns of a table that fits `length`."""
         table = self.fitted(length)
         assert table is not None
-        return table._columns(has_heading=len(table.rows) > length)
-
-    def _columns(self, *, has_heading: bool) -> tuple[list[str], list[list[str]]]:
-        rows = self.rows[1:] if has_heading else self.rows
+        has_heading = len(table.rows) > length
+        rows = table.rows[1:] if has_heading else table.rows
         widths = set(map(len, rows)) or {1}
         width = max(widths)
         if width > MAX_COLUMNS:
@@ -102,7 +100,7 @@ class Table:
             warn(self.label, "", f"rows have {min(widths)} to {width} fields; the rest are empty")
             rows = [row + ("",) * (width - len(row)) for row in rows]
         columns = [list(map(str.strip, map(itemgetter(n), rows))) for n in range(width)]
-        headings = [field.strip() for field in self.rows[0]] if has_heading else []
+        headings = [field.strip() for field in table.rows[0]] if has_heading else []
         if has_heading and len(headings) == width - 1:  # R gives row names no heading
             headings.insert(0, "")
         headings = (headings + [""] * width)[:width]
@@ -120,7 +118,7 @@ def _is_preamble(row: tuple[str, ...]) -> bool:
 
 
 def _split_lines(rows: list[tuple[str, ...]], label: str) -> list[tuple[str, ...]]:
-    """The fields of lines that were quoted whole or are separated by spaces, if these are such."""
+    """Split one-column rows whose lines were quoted whole, or are separated by spaces."""
     sample = [line for (field,) in rows[:_SAMPLE_ROWS] if (line := field.strip())]
     sample = sample[1:] or sample  # R's header has one field fewer
     for separator in "\t,;":

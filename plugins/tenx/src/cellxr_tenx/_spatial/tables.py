@@ -10,6 +10,8 @@ import pandas as pd
 from cellxr import CellxrError, FormatError
 from cellxr.plugin import File, read_text
 
+from cellxr_tenx._thousands import warn_if_thousands
+
 VISIUM_COLUMNS = (
     "barcode",
     "in_tissue",
@@ -54,13 +56,28 @@ def _csv(file: File, only_start: bool) -> pd.DataFrame:
         if first.count(separator) != len(VISIUM_COLUMNS) - 1:
             raise FormatError("has neither a header nor Visium's six columns", file=file.label)
         options["names"] = VISIUM_COLUMNS
+    options |= {"sep": separator, "low_memory": False}
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+        options["float_precision"] = "round_trip"  # the default could get the last digit wrong
     try:
-        table = pd.read_csv(io.StringIO(text), sep=separator, low_memory=False, **options)
+        table = pd.read_csv(io.StringIO(text), **options)
     except ValueError as error:
         raise FormatError(f"is not a table ({str(error).strip()})", file=file.label) from None
+    if not only_start and (ambiguous := [name for name in table if _may_be_thousands(table[name])]):
+        fields = pd.read_csv(io.StringIO(text), dtype=dict.fromkeys(ambiguous, str), **options)
+        for name in ambiguous:
+            warn_if_thousands(file.label, name, fields[name].dropna())
     if "barcode" not in table and not isinstance(table.index, pd.RangeIndex):
         table = table.rename_axis("barcode").reset_index()  # R gives row names no heading
     return table
+
+
+def _may_be_thousands(column: pd.Series) -> bool:
+    """A quick test of the values, which spares most tables a second reading as text."""
+    if column.dtype.kind != "f":
+        return False
+    values = column.dropna()
+    return bool(((values.abs() < 1000) & (values.round(3) == values)).all())
 
 
 def _parquet(file: File, only_start: bool) -> pd.DataFrame:
