@@ -100,7 +100,8 @@ def test_damage_is_named(tmp_path, name, change, message):
 @pytest.mark.fuzz
 @pytest.mark.one_stack
 def test_random_damage_with_bounds_checked(tmp_path):
-    rounds = os.environ.get("CELLXR_FUZZ_ROUNDS", "300")
+    # The reference unpacks in pure Python, so a long run takes a third of the rounds.
+    rounds = str(max(300, int(os.environ.get("CELLXR_FUZZ_ROUNDS", "0")) // 3))
     env = {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     env["PYTHONPATH"] = str(Path(support.__file__).parents[1])
     command = [sys.executable, "-m", "support.bpcells_fuzz", rounds]

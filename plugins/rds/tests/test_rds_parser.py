@@ -136,11 +136,9 @@ def damageable():
 @pytest.mark.fuzz
 @pytest.mark.parametrize("data", damageable(), ids=["Seurat", "experiment", "workspace"])
 def test_random_damage_gives_values_or_our_error(data):
-    rng, rounds, refused = (
-        np.random.default_rng(0),
-        int(os.environ.get("CELLXR_FUZZ_ROUNDS", 100)),
-        0,
-    )
+    # Each round opens a whole tree, which takes ten times as long as a round of other parsers.
+    rounds = max(100, int(os.environ.get("CELLXR_FUZZ_ROUNDS", "0")) // 10)
+    rng, refused = np.random.default_rng(0), 0
     for _ in range(rounds):
         damaged = bytearray(data)
         for position in rng.integers(len(data), size=rng.choice([1, 1, 3])):
