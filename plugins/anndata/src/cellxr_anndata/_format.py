@@ -7,14 +7,12 @@ from functools import partial
 from typing import Any
 
 from cellxr import FormatError, Report, plugin
-from cellxr.plugin import Content, Format, Group, Source
+from cellxr.plugin import Content, Format, Group, Source, keyword
 
 from cellxr_anndata._content import describe
 from cellxr_anndata._encodings import children, is_marked, text_attribute
 from cellxr_anndata._mudata import is_mudata, modalities
 from cellxr_anndata._validation import check_conventions, check_mudata
-
-_OTHER_ENGINE = 'Check the path, or open it with engine="cellxr" to have its format recognised.'
 
 
 class AnnDataFormat(Format):
@@ -52,7 +50,7 @@ class MuDataFormat(Format):
         root = _container(source)
         if root is None or not is_mudata(root):
             objection = _no_container(source) if root is None else "it has no modalities in mod"
-            raise FormatError(f"is not MuData: {objection}", remedy=_OTHER_ENGINE)
+            raise FormatError(f"is not MuData: {objection}", remedy=_try_other_engine())
         return modalities(root)
 
     def validate(self, source: Source, report: Report, **options: Any) -> None:
@@ -115,4 +113,9 @@ def _roots(source: Source) -> dict[str, Group]:
         return {"": root}
     elif tables := _tables(source, root):
         return tables
-    raise FormatError(f"is not AnnData: {objection}", file=source.label, remedy=_OTHER_ENGINE)
+    raise FormatError(f"is not AnnData: {objection}", file=source.label, remedy=_try_other_engine())
+
+
+def _try_other_engine() -> str:
+    engine = keyword("engine", "cellxr")
+    return f"Check the path, or open it with {engine} to have its format recognised."

@@ -10,7 +10,7 @@ from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from cellxr import FormatError
-from cellxr.plugin import UsageError, label_kind
+from cellxr.plugin import UsageError, keyword, label_kind
 
 from cellxr_csv._fields import is_comment, is_number, is_word, split, trimmed
 
@@ -172,7 +172,7 @@ def ragged_error(number: int, text: str, layout: Layout) -> FormatError:
 def _not_a_table() -> FormatError:
     return FormatError(
         "is not a table of counts, which has a header and rows of numbers",
-        remedy='If it is one, say what is between its fields, as in separator=" ".',
+        remedy=f"If it is one, say what is between its fields, as in {keyword('separator', ' ')}.",
     )
 
 
@@ -229,7 +229,8 @@ def _find_header(lines: list[Line], separator: str, header: bool | None) -> tupl
         elif header is None:
             raise FormatError(
                 f"line {lines[start].number:,} holds numbers where a header should be",
-                remedy="Pass header=False if they are values, or header=True if they are names.",
+                remedy=f"Pass {keyword('header', False)} if they are values, "
+                f"or {keyword('header', True)} if they are names.",
             )
     # R gives the column of row names no field in the header.
     is_short = len(names) == width - 1 and names[0] != ""
@@ -290,7 +291,7 @@ def _add_annotation_row(layout: Layout, line: Line) -> None:
     layout.annotation_rows.append(line)
     layout.warnings.append(
         f"line {line.number:,} ({line.fields[0][:40]!r}) is read as an annotation of the columns. "
-        f"If it is the header, pass skip_lines={line.number - 1}"
+        f"If it is the header, pass {keyword('skip_lines', line.number - 1)}"
     )
 
 
@@ -315,14 +316,16 @@ def _find_annotation_columns(layout: Layout, label_columns: int | None) -> None:
         if unsure := [names[n] for n in range(1, layout.n_before) if n not in found]:
             layout.warnings.append(
                 f"the numbers under {', '.join(map(repr, unsure))} stand before a column of text, "
-                "so they are read as annotations. Pass label_columns= to say how many there are"
+                f"so they are read as annotations. Pass {keyword('label_columns')} to say how "
+                "many there are"
             )
     elif _are_labels([fields[0] for fields in rows], layout):
         layout.n_before = 1
     elif layout.last_labels is None:
         layout.warnings.append(
             "its first column holds values, so the rows are numbered from 0. "
-            "Pass label_columns=1 if it holds labels, or label_columns=0 if that is right"
+            f"Pass {keyword('label_columns', 1)} if it holds labels, "
+            f"or {keyword('label_columns', 0)} if that is right"
         )
 
 
@@ -343,5 +346,6 @@ def _are_labels(column: list[str], layout: Layout) -> bool:
         return True
     raise FormatError(
         f"its first column, {title!r}, holds numbers that may be labels or values",
-        remedy="Pass label_columns=1 if they are labels, or label_columns=0 if they are values.",
+        remedy=f"Pass {keyword('label_columns', 1)} if they are labels, "
+        f"or {keyword('label_columns', 0)} if they are values.",
     )

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from cellxr import FormatError
+from cellxr.plugin import keyword
 
 from cellxr_csv import _kernels
 from cellxr_csv._fields import MISSING, is_number, split, trimmed
@@ -124,8 +125,11 @@ def _value(field: str, missing: float | None) -> float | None:
 def _not_a_number(line: int, field: str, column: str) -> FormatError:
     where = f" under {column[:40]!r}" if column else ""
     if field in MISSING:
-        remedy = 'Pass missing=0 or missing=float("nan") to say what such a field stands for.'
+        remedy = f"Pass {keyword('missing', 0)} (or NaN) to say what such a field stands for."
     else:
-        remedy = "Mend it. If the column is an annotation, pass label_columns= to count it in."
+        remedy = (
+            f"Mend it. If the column is an annotation, pass {keyword('label_columns')} "
+            "to count it in."
+        )
     problem = f"line {line:,} has {field[:40]!r}{where}, where a number should be"
     return FormatError(problem, remedy=remedy)

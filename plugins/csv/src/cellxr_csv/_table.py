@@ -8,7 +8,7 @@ from itertools import chain, islice
 
 import numpy as np
 from cellxr import FormatError
-from cellxr.plugin import Array, File, parallel_map, stream_text, warn
+from cellxr.plugin import Array, File, keyword, parallel_map, stream_text, warn
 
 from cellxr_csv._fields import typed
 from cellxr_csv._layout import Layout, Options, find_layout, first_lines
@@ -93,11 +93,14 @@ def _check_decimal_marks(
             raise FormatError(problem, remedy=remedy)
     if decimal is None and PLAIN_FRACTION not in marks:
         line, field = seen[mark]
-        doubt = f"line {line:,} has {field!r}, which may be a fraction or a number of thousands"
-        remedy = f'Pass decimal="{mark}" if it is a fraction, or else save it without that mark.'
+        problem = f"line {line:,} has {field!r}, which may be a fraction or a number of thousands"
+        remedy = (
+            f"Pass {keyword('decimal', mark)} if it is a fraction, "
+            "or else save it without that mark."
+        )
         if mark == "," or separator == ";":
-            raise FormatError(doubt, remedy=remedy)
-        warn(file.label, "", f"{doubt}. It is read as a fraction. {remedy}")
+            raise FormatError(problem, remedy=remedy)
+        warn(file.label, "", f"{problem}. It is read as a fraction. {remedy}")
 
 
 def _row_axis(layout: Layout, fields: list[list[str]], n_rows: int) -> Axis:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from cellxr import FormatError
-from cellxr.plugin import File, Source, TruncatedError, concurrently
+from cellxr.plugin import File, Source, TruncatedError, concurrently, keyword
 
 from cellxr_kana._analysis import MODALITIES, Analysis, Input, InputFile, Stored, Subset
 from cellxr_kana._state import State
@@ -56,7 +56,7 @@ def _preamble(file: File) -> tuple[int, int, int]:
     if not is_container(Source(file=file)):
         raise FormatError(
             f"is not a kana file (it starts with {head[:8]!r})",
-            remedy='Check that it is complete, or try engine="cellxr".',
+            remedy=f"Check that it is complete, or try {keyword('engine', 'cellxr')}.",
         )
     if not head.endswith(_HDF5):
         raise FormatError(

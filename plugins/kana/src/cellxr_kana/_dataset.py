@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from cellxr import CellxrError, FormatError
-from cellxr.plugin import Array, Content, as_array, concatenate, concurrently, warn
+from cellxr.plugin import Array, Content, as_array, concatenate, concurrently, keyword, warn
 
 from cellxr_kana._analysis import Analysis, InputFile, Stored
 from cellxr_kana._cells import BATCH, batches, choose_cells
@@ -33,7 +33,8 @@ class MissingMatrix(Array):
         raise CellxrError(
             self.problem,
             element="X",
-            remedy="Open the analysis with linked_files=: their folder, a mapping or a callable.",
+            remedy=f"Open the analysis with {keyword('linked_files')}: their folder, a mapping or "
+            "a callable.",
         )
 
 

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from cellxr import CellxrError
-from cellxr.plugin import Content, Output, Writer
+from cellxr.plugin import Content, Output, Writer, keyword
 
 from cellxr_korg._header import ALIGNMENT, HEADER_SIZE, Header
 from cellxr_korg._naming import cache_name, input_prefixes
@@ -164,7 +164,7 @@ def _fault(value: float) -> str:
 def _other_counts(content: Content) -> str:
     ways = ["Write .h5ad or .zarr"]
     if "raw" in content.groups:
-        ways.append('convert the raw counts with group="raw"')
+        ways.append(f"convert the raw counts with {keyword('group', 'raw')}")
     if content.layers:
         name = "counts" if "counts" in content.layers else next(iter(content.layers))
         ways.append(f"convert a layer with ds.assign(X=ds[{name!r}])")
@@ -184,7 +184,7 @@ def _report_losses(content: Content, output: Output) -> None:
     symbols = next((name for name in _SYMBOL_COLUMNS if name in content.var), None)
     are_ids = any(_ENSEMBL_ID.fullmatch(str(label)) for label in content.genes[:1])
     if symbols and are_ids and not _is_the_index(symbols, content):
-        advice = f"pass gene_index={symbols!r} to write those"
+        advice = "pass " + keyword("gene_index", symbols, quote="'") + " to write those"
         output.warn("gene", f"the labels are Ensembl ids, but Kira expects symbols: {advice}")
 
 

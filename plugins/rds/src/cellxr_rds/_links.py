@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cellxr import CellxrError
-from cellxr.plugin import Folder, Source, UsageError
+from cellxr.plugin import Folder, Source, UsageError, keyword
 
 #: How many of a stored path's last parts are tried.
 _MOST_PARTS = 4
@@ -46,7 +46,7 @@ class Links:
                     return found
         raise CellxrError(
             f"its values are in {stored!r}, which is not beside the file or in linked_files",
-            remedy=f"Put {name!r} beside the file, or give its place as linked_files=.",
+            remedy=f"Put {name!r} beside the file, or give its place as {keyword('linked_files')}.",
         )
 
     def _as_given(self, key: str) -> Source | None:

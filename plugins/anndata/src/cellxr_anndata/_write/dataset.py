@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from cellxr.plugin import Array, Content, Output
+from cellxr.plugin import Array, Content, Output, keyword
 
 from cellxr_anndata._write.matrices import write_dense, write_sparse
 from cellxr_anndata._write.store import Store, marks
@@ -24,7 +24,8 @@ def write_dataset(content: Content, store: Store, output: Output) -> None:
     encoder.value("uns", content.uns)
     for name, group in content.groups.items():
         if name != "raw":
-            output.warn(name, f"left out: convert this further dataset with group={name!r}")
+            group = keyword("group", name, quote="'")
+            output.warn(name, f"left out: convert this further dataset with {group}")
         elif (raw := group()).X is not None:
             store.group("raw", marks("raw", "0.1.0"))
             _write_genes(encoder, raw, "raw/")

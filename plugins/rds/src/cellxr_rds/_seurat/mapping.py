@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from cellxr import CellxrError, FormatError
-from cellxr.plugin import Array, Content, as_array, skipping, warn
+from cellxr.plugin import Array, Content, as_array, keyword, skipping, warn
 
 from cellxr_rds._frames import joined
 from cellxr_rds._seurat.align import Axis, Sources, Unrelated, loaded, placed, placed_column
@@ -83,7 +83,7 @@ class _Dataset:
                 self._seurat.label,
                 "X",
                 f"is the layer {main!r} of the active assay {self._name!r}, and not the raw "
-                f"counts. For those, pass group={raw!r}",
+                "counts. For those, pass " + keyword("group", raw, quote="'"),
             )
         return self._layers().matrix(main)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from cellxr import FormatError
-from cellxr.plugin import Array, Content, DeferredArray, warn
+from cellxr.plugin import Array, Content, DeferredArray, keyword, warn
 
 from cellxr_tenx._mtx.file_sets import FileSet
 from cellxr_tenx._mtx.header import Header, read_header
@@ -61,7 +61,7 @@ def with_layers(parts: dict[str, Callable[[], Content]], groups: dict[str, str])
 
 def _aligned(part: Content, main: Content, group: str) -> Array:
     """kb lists only the barcodes that a matrix has counts for, so an absent one is zero."""
-    remedy = f"Open it with group={group!r}."
+    remedy = "Open it with " + keyword("group", group, quote="'") + "."
     if part.genes != main.genes:
         raise FormatError("has other genes than the main matrix", remedy=remedy)
     if part.cells == main.cells:

@@ -16,6 +16,7 @@ from cellxr.plugin import (
     Source,
     UsageError,
     concurrently,
+    keyword,
     label_kind,
     orient,
     warn,
@@ -56,7 +57,7 @@ class Request(NamedTuple):
 
 
 def given_table(
-    labels: Any, keyword: str, folder: Folder | None, storage_options: Mapping[str, Any] | None
+    labels: Any, option: str, folder: Folder | None, storage_options: Mapping[str, Any] | None
 ) -> Table:
     """The user's labels: a file beside the matrix, any other path or URL, or the labels."""
     if isinstance(labels, str | os.PathLike):
@@ -64,13 +65,14 @@ def given_table(
         is_plain = folder is not None and name not in ("", "..") and not re.search(r"[/\\:]", name)
         file = folder.find(name) if folder is not None and is_plain else None
         if (file := file or Source.at(labels, storage_options).file) is None:
-            raise UsageError(f"{keyword}={name!r} is a folder", remedy="Give the file's path.")
+            problem = keyword(option, name, quote="'") + " is a folder"
+            raise UsageError(problem, remedy="Give the file's path.")
         return Table.read(file)
     if isinstance(labels, bytes) or not isinstance(labels, Iterable):
-        problem = f"{keyword} cannot be {labels!r}"
+        problem = f"{option} cannot be {labels!r}"
         raise UsageError(problem, remedy="Give a file's name or path, or a list of labels.")
     # With a heading of its own, no label can be taken for one.
-    return Table(keyword, [("index",), *((str(label),) for label in labels)])
+    return Table(option, [("index",), *((str(label),) for label in labels)])
 
 
 class Labelling:
@@ -170,7 +172,7 @@ class Labelling:
                 "",
                 f"found no {missing}, so the {axis}s are numbered from 0. "
                 + f"These files were not used: {shown}. " * bool(unused)
-                + f"Give the {count:,} labels, or their file, as {axis}_labels=",
+                + f"Give the {count:,} labels, or their file, as {keyword(f'{axis}_labels')}",
             )
         return Axis(count, {})
 
