@@ -60,7 +60,7 @@ def test_however_it_was_saved(saved):
 @pytest.mark.parametrize("order", ["cell", "cell, descending", "gene", "none"])
 def test_many_blocks_in_any_order(order, monkeypatch):
     monkeypatch.setattr(entries, "BATCH_BYTES", 3 << 19)
-    monkeypatch.setattr(entries, "TRUST", 1)
+    monkeypatch.setattr(entries, "MAX_GROWTH", 1)
     rng = np.random.default_rng(0)
     cells, genes, values = rng.integers(0, [[900], [700], [50]], (3, 400_000))
     keys = {"cell": (genes, cells), "cell, descending": (-genes, cells), "gene": (cells, genes)}

@@ -46,7 +46,7 @@ def read_array(node: Node) -> Array:
 
 
 def read_labels(node: Node) -> Array:
-    """An index. Its text is spared the way through a pandas string array."""
+    """An index. Text is read directly, without building a pandas string array."""
     if isinstance(node, Group) and kind_of(node) == "nullable-string-array":
         values, mask = _parts(node, "values", "mask")
         return _columns.nullable_text(values, mask, np.dtype(object), node.name)

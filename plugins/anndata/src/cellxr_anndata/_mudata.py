@@ -137,7 +137,7 @@ class Link:
             masks = modality_names(self.root) if slot.endswith("m") else []
             shared = {k: v for k, v in read_slot(self.root, slot).items() if k not in masks}
         if shared and self.length <= SHORT_AXIS:
-            self.positions()  # a bad map then costs these elements, and not all of `load()`
+            self.positions()  # fail now, so that a bad map skips only these elements
         axes = 2 if slot.endswith("p") else 1
         return {name: partial(self._reordered, value, axes) for name, value in shared.items()}
 

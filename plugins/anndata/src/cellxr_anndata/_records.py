@@ -89,7 +89,7 @@ class RecordFrame:
         return own or (self._fitting("uns", name, self._sample) if self._are_vars(name) else None)
 
     def _are_vars(self, name: str) -> bool:
-        """Whether the labels in `uns` belong to `var`. It was written last, over those of `obs`."""
+        """Whether the labels in `uns` are those of `var`, which overwrote any of `obs`."""
         obs, var = self._root.get("obs"), self._root.get("var")
         if not isinstance(var, StoredArray) or name not in (var.dtype.names or ()):
             return self._path != "obs" and not _is_narrow(getattr(obs, "dtype", None), name)
@@ -111,7 +111,7 @@ class RecordFrame:
 
 
 def _is_narrow(records: np.dtype | None, name: str) -> bool:
-    """Whether a field is an integer of fewer than 64 bits, as codes are and few numbers."""
+    """Whether a field is an integer of under 64 bits, which suggests category codes."""
     if records is None or name not in (records.names or ()):
         return False
     return records[name].kind in "iu" and records[name].itemsize < 8

@@ -1,4 +1,4 @@
-"""The rules that reading everything does not test, since the reader forgives their breach."""
+"""The specification's rules that the reader does not enforce, for `validate`."""
 
 from __future__ import annotations
 
@@ -69,11 +69,11 @@ def _check_tree(
         level = [entry for entries in below for entry in entries]
     with suppress(CellxrError):
         checker.check_marks(root)
-        checker.strangers(root, members | others, f"is no part of {what}")
+        checker.unexpected_members(root, members | others, f"is no part of {what}")
 
 
 class _Checker:
-    """A breach that some real writer commits is a warning."""
+    """A rule that a known writer breaks gives a warning, not an error."""
 
     def __init__(self, root: Group, report: Report) -> None:
         self._root, self._report = root, report
@@ -93,7 +93,7 @@ class _Checker:
                 return [(node, key) for key in keys] if isinstance(node, Group) else []
         return []
 
-    def strangers(self, group: Group, expected: set[str], problem: str) -> None:
+    def unexpected_members(self, group: Group, expected: set[str], problem: str) -> None:
         for name in group:
             if name not in expected:
                 self._report.warning(path_of(group, name), f"{problem}, and is not read")
@@ -151,7 +151,9 @@ class _Checker:
             self._report.warning(group.name, "lacks the attribute shape")
         elif np.asarray(group.attrs.get("shape", 0)).dtype.kind == "f":
             self._report.warning(group.name, "its attribute shape should be integers")
-        self.strangers(group, {"data", "indices", "indptr"}, "is no part of a sparse matrix")
+        self.unexpected_members(
+            group, {"data", "indices", "indptr"}, "is no part of a sparse matrix"
+        )
 
     def _check_categorical(self, group: Group) -> None:
         if (flag := group.attrs.get("ordered")) is None:
@@ -193,7 +195,7 @@ class _Checker:
             with self._report.checking(group.name):
                 self._check_rows(group, path[:3])
         with suppress(CellxrError):  # the server may give no listing
-            self.strangers(group, expected, "is not among the data frame's columns")
+            self.unexpected_members(group, expected, "is not among the data frame's columns")
         return used
 
     def _check_rows(self, table: Group, axis: str) -> None:

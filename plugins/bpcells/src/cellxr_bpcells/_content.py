@@ -30,7 +30,7 @@ ENTRIES_PER_TASK = 1 << 20
 
 
 def content_of(store: Store, cells_in_rows: bool | None) -> Content:
-    # Nothing is left for the core to evaluate, since no part is of use without the others.
+    # Opened here and not lazily, since the core would skip a part that fails.
     tasks: list[Callable[[], Any]] = [
         partial(_matrix, store),
         partial(store.first_labels, "row_names"),

@@ -115,5 +115,5 @@ class PackedArray(Array):
 
 
 def _union(starts: np.ndarray, stops: np.ndarray) -> Runs:
-    """Of ascending ranges that may overlap."""
+    """The union of ascending ranges that may overlap."""
     return Runs.from_ranges(np.maximum(starts, np.append(0, stops[:-1])), stops)

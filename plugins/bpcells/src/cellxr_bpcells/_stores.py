@@ -66,11 +66,11 @@ class Store(ABC):
 
     @abstractmethod
     def first_labels(self, name: str) -> Any:
-        """Something cheap to read that starts as the labels do."""
+        """At least the first labels, from which the orientation is guessed."""
 
 
 class _FileArray(FlatArray):
-    """The numbers of one file. A few cells are hundreds of short ranges in each."""
+    """The numbers of one file, with a fast path for the short ranges of scattered cells."""
 
     def __init__(self, file: File, count: int, dtype: np.dtype, name: str) -> None:
         super().__init__(file, TAG_BYTES, (count,), dtype, name)
@@ -79,7 +79,7 @@ class _FileArray(FlatArray):
     def read(self, selection: tuple[Runs, ...]) -> np.ndarray:
         (runs,), file = selection, self._local_file
         is_scattered = len(runs.starts) > 1 and runs.size < SHORT_RANGE * len(runs.starts)
-        # The map is not kept, since touching one after its file shrank is fatal.
+        # The map is not kept: reading it after the file shrank would kill the process.
         if file is None or not is_scattered or (data := file.memory_map()) is None:
             return super().read(selection)
         values = data[TAG_BYTES:].view(self._stored_type)

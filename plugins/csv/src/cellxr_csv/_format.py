@@ -1,4 +1,4 @@
-"""A table as a dataset, turned so that cells are rows."""
+"""A table as a dataset, transposed if needed so that cells are rows."""
 
 from __future__ import annotations
 
@@ -51,14 +51,14 @@ class CsvFormat(Format):
         for axis, kind in ((rows, "row"), (table.columns, "column")):
             if isinstance(axis.labels, list) and axis.labels[-1].lower() in _TOTALS:
                 warn(file.label, "", f"its last {kind}, {axis.labels[-1]!r}, is read as data")
-        # A name alone is weak evidence: people give it to tables that they have turned.
+        # People transpose a platform's table and keep its name, so the labels must agree.
         is_as_written = platform and label_kind(rows.labels) != "gene"
         choice = orient(
             file.label,
             table.matrix.shape,
             cells_in_rows=cells_in_rows,
             writer=True if is_as_written else None,
-            row_labels=_telling_labels(rows),
+            row_labels=_recognisable_labels(rows),
             column_labels=table.columns.labels,
             row_title=rows.title,
         )
@@ -80,7 +80,7 @@ class CsvFormat(Format):
         return replace(content, obs=obs | cells.annotations, obsm=obsm)
 
 
-def _telling_labels(rows: Axis) -> object:
-    """The labels, or if they tell nothing, a column beside them that does, such as symbols."""
+def _recognisable_labels(rows: Axis) -> object:
+    """The first of the labels and text columns that looks like cell or gene names."""
     texts = [column for column in rows.annotations.values() if column.dtype == object]
     return next(filter(label_kind, [rows.labels, *texts]), None)

@@ -57,7 +57,7 @@ def _number(text: np.ndarray, at: int, separator: int, marks: np.ndarray) -> tup
         fraction, scale = at, 1.0
         while _ZERO <= text[at] <= _NINE:
             scale *= 10
-            if text[at] != _ZERO:  # zeros wait, so that 1.000000000000000000 stays exact
+            if text[at] != _ZERO:  # trailing zeros are ignored, to keep the mantissa exact
                 mantissa = mantissa * scale + (text[at] - _ZERO)
                 scale, exponent = 1.0, fraction - at - 1
             at += 1
@@ -99,18 +99,18 @@ def scan_rows(
     lines: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
-    hard: np.ndarray,
+    unparsed: np.ndarray,
     marks: np.ndarray,
 ) -> int:
     """Fill the five arrays, and return how many fields were left to the caller.
 
     `lines` has a row for each line. One with too few fields gets no entries, and -1 as its
-    `VALUES_STOP`. `hard` gets the entry's number, start and stop of each field that was left.
+    `VALUES_STOP`. `unparsed` gets the entry's number, start and stop of each field that was left.
     """
-    at = n_entries = n_hard = 0
+    at = n_entries = n_unparsed = 0
     for line in range(len(lines)):
         lines[line, START] = at
-        entries_before, hard_before = n_entries, n_hard
+        entries_before, unparsed_before = n_entries, n_unparsed
         is_short = False
         for _ in range(n_before):
             at = _field_end(text, at, separator)
@@ -121,7 +121,7 @@ def scan_rows(
         lines[line, VALUES_START] = at
         column = 0
         while not is_short:
-            # Most fields of most tables. Unsigned offsets spare numba's test for negative ones.
+            # Fast path for runs of zeros. Unsigned offsets avoid numba's test for negative ones.
             while (
                 column + 1 < n_values
                 and text[np.uint64(at)] == _ZERO
@@ -132,8 +132,12 @@ def scan_rows(
             value, at = _number(text, at, separator, marks)
             if value != 0:
                 if np.isnan(value):
-                    hard[n_hard, 0], hard[n_hard, 1], hard[n_hard, 2] = n_entries, start, at
-                    n_hard += 1
+                    unparsed[n_unparsed, 0], unparsed[n_unparsed, 1], unparsed[n_unparsed, 2] = (
+                        n_entries,
+                        start,
+                        at,
+                    )
+                    n_unparsed += 1
                 indices[n_entries], values[n_entries] = column, value
                 n_entries += 1
             column += 1
@@ -142,10 +146,10 @@ def scan_rows(
             is_short = text[at] == _LF
             at += 0 if is_short else 1
         if is_short:
-            n_entries, n_hard = entries_before, hard_before
+            n_entries, n_unparsed = entries_before, unparsed_before
         lines[line, VALUES_STOP] = -1 if is_short else at
         lines[line, ENTRIES] = n_entries
         while text[at] != _LF:
             at += 1
         at += 1
-    return n_hard
+    return n_unparsed

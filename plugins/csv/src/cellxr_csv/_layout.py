@@ -36,7 +36,7 @@ _ID_TITLE = re.compile(r"(?i:.*id|index|names?|row.?names?|unnamed: 0|entrez.*|f
 
 @dataclass(frozen=True)
 class Options:
-    """The user's keywords. None leaves the matter to be told from the file."""
+    """The user's keywords. None means that the value is inferred from the file."""
 
     separator: str | None = None
     skip_lines: int = 0
@@ -177,7 +177,7 @@ def _not_a_table() -> FormatError:
 
 
 def _find_separator(texts: list[str]) -> str:
-    """The one that sets the most numbers apart."""
+    """The separator that yields the most numeric fields."""
 
     def count_numbers(separator: str) -> int:
         fields = (part for text in texts[-20:] for part in _last_fields(text, separator))
@@ -240,7 +240,7 @@ def _find_header(lines: list[Line], separator: str, header: bool | None) -> tupl
 
 
 def _is_title(name: str) -> bool:
-    """Whether this heads a column of labels, as "gene" does, and is no label, as "gene1" is."""
+    """Whether it is a heading such as "gene", and not a label such as "gene1"."""
     return label_kind(None, name) is not None and not re.search(r"\d", name)
 
 

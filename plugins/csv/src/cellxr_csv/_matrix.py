@@ -15,7 +15,7 @@ class MatrixBuilder:
     def __init__(self, n_columns: int) -> None:
         self._n_columns = n_columns
         self._lengths = [np.zeros(1, np.int64)]
-        self._indices, self._values = _Growing(), _Growing()
+        self._indices, self._values = _NumberBuffer(), _NumberBuffer()
 
     def add(self, lengths: np.ndarray, indices: np.ndarray, values: np.ndarray) -> None:
         self._lengths.append(lengths)
@@ -37,7 +37,7 @@ class MatrixBuilder:
         return _Widened(dense)
 
 
-class _Growing:
+class _NumberBuffer:
     """Numbers in the narrowest of three types. A bytearray grows in place, unlike an array."""
 
     def __init__(self) -> None:

@@ -96,7 +96,7 @@ def _holds_counts(layout: Layout, file_name: str) -> bool:
 
 
 def _kind_of_rows(layout: Layout) -> str | None:
-    """By the first column that tells: row numbers or ids may come before the names."""
+    """`cell` or `gene`, by the first column that shows it: row numbers or ids may precede."""
     rows = [line.fields for line in layout.sample if len(line.fields) >= len(layout.names)]
     positions = [*range(layout.n_before), *range(layout.values.stop, len(layout.names))]
     kinds = (label_kind([fields[n] for fields in rows], layout.names[n]) for n in positions)

@@ -34,31 +34,31 @@ def parse_rows(first_line: int, text: bytes, layout: Layout, missing: float | No
     codes = np.frombuffer(text, np.uint8)
     n_lines = int(np.count_nonzero(codes == ord("\n")))  # several times as fast as text.count
     room = min(len(text), n_lines * layout.n_values)
-    lines, hard = np.empty((n_lines, 4), np.int64), np.empty((room, 3), np.int32)
+    lines, unparsed = np.empty((n_lines, 4), np.int64), np.empty((room, 3), np.int32)
     indices, values, marks = np.empty(room, np.int32), np.empty(room), np.full(3, -1)
     fields = ord(layout.separator), layout.n_before, layout.n_values
-    n_hard = _kernels.scan_rows(codes, *fields, lines, indices, values, hard, marks)
+    n_unparsed = _kernels.scan_rows(codes, *fields, lines, indices, values, unparsed, marks)
     starts, ends = lines[:, _kernels.START], lines[:, _kernels.ENTRIES]
-    indices, values, hard = indices[: ends[-1]], values[: ends[-1]], hard[:n_hard]
+    indices, values, unparsed = indices[: ends[-1]], values[: ends[-1]], unparsed[:n_unparsed]
 
     def line_at(offset: int) -> int:
         return first_line + int(np.searchsorted(starts, offset, "right")) - 1
 
     labels, is_row = _labels(first_line, text, lines, layout)
-    in_row = is_row[np.searchsorted(starts, hard[:, 1], "right") - 1]
-    hard = hard[in_row]
-    found = _floats([text[start:stop] for start, stop in hard[:, 1:].tolist()])
+    in_row = is_row[np.searchsorted(starts, unparsed[:, 1], "right") - 1]
+    unparsed = unparsed[in_row]
+    found = _floats([text[start:stop] for start, stop in unparsed[:, 1:].tolist()])
     if found is not None:
-        values[hard[:, 0]] = found
+        values[unparsed[:, 0]] = found
     else:
-        for entry, start, stop in hard.tolist():
+        for entry, start, stop in unparsed.tolist():
             field = _unquoted(text[start:stop].decode().strip(" "))
             if (value := _value(field, missing)) is None:
                 name = layout.names[layout.n_before + indices[entry]]
                 raise _not_a_number(line_at(start), field, name)
             values[entry] = value
     lengths = np.diff(ends, prepend=0)
-    if n_hard or not is_row.all():
+    if n_unparsed or not is_row.all():
         is_kept = (values != 0) & np.repeat(is_row, lengths)
         lengths = np.diff(np.concatenate([[0], np.cumsum(is_kept)])[ends], prepend=0)
         indices, values = indices[is_kept], values[is_kept]
@@ -102,7 +102,7 @@ def _labels(
 
 
 def _floats(fields: list[bytes]) -> np.ndarray | None:
-    """All at once, if they are only long. None if any needs a closer look."""
+    """Parse the fields in bulk, or return None if one is not a plain, finite number."""
     if not b"".join(fields).translate(None, _IN_A_NUMBER):
         with suppress(ValueError):
             values = np.fromiter(map(float, fields), np.float64, len(fields))

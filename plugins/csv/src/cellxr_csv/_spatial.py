@@ -12,7 +12,7 @@ from cellxr.plugin import File, Folder, skipping, stream_rows, warn
 
 from cellxr_csv._table import Axis, typed_columns
 
-_PACKED = ("", ".gz", ".bz2", ".xz")
+_COMPRESSION_SUFFIXES = ("", ".gz", ".bz2", ".xz")
 #: Rows of metadata that are held as Python strings at a time.
 _STEP = 10_000
 #: Lines among which the metadata's header is looked for.
@@ -21,7 +21,7 @@ _MAX_PREAMBLE = 20
 
 @dataclass(frozen=True)
 class Platform:
-    #: The part of the matrix's file name that the metadata's has in place of it.
+    #: The words by which the names of the matrix's file and the metadata's file differ.
     matrix: str
     metadata: str
     #: The metadata's columns of x and y.
@@ -83,7 +83,7 @@ def metadata_of(
 def _find_metadata(platform: Platform, matrix: str, folder: Folder) -> File | None:
     """The file named like the matrix, or else the only one, if the matrix is the only one too."""
     own = matrix.replace(platform.matrix, platform.metadata)
-    names = [own + suffix for suffix in _PACKED] if own != matrix else []
+    names = [own + suffix for suffix in _COMPRESSION_SUFFIXES] if own != matrix else []
     if (listing := folder.list()) is not None:
         tables = [name for name in listing.files if re.search(r"^[^.].*\.[ct]sv(\.\w+)?$", name)]
         found = [name for name in tables if platform.metadata in name]

@@ -1,4 +1,4 @@
-"""Reads a whole table in one pass. Each line holds a label, so opening cannot do with less."""
+"""Reads a whole table in one pass, when it is opened, since every line holds a label."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def read_table(file: File, options: Options, encoding: str | None) -> Table:
 
     blocks = stream_text(file, encoding)
     sampled: list[Block] = []
-    layout = find_layout(first_lines(_noting(blocks, sampled), options.skip_lines), options)
+    layout = find_layout(first_lines(_recording(blocks, sampled), options.skip_lines), options)
     body = _from_line(layout.sample[0].number, chain(sampled, blocks))
     builder = MatrixBuilder(layout.n_values)
     n_rows = 0
@@ -62,7 +62,7 @@ def read_table(file: File, options: Options, encoding: str | None) -> Table:
     return Table(layout, _row_axis(layout, fields, n_rows), _column_axis(layout), builder.finish())
 
 
-def _noting(blocks: Iterator[Block], taken: list[Block]) -> Iterator[Block]:
+def _recording(blocks: Iterator[Block], taken: list[Block]) -> Iterator[Block]:
     for block in blocks:
         taken.append(block)
         yield block
@@ -115,7 +115,7 @@ def _row_axis(layout: Layout, fields: list[list[str]], n_rows: int) -> Axis:
 
 
 def _is_row_number(name: str, fields: list[str]) -> bool:
-    """As R and pandas write before the labels, if those are a column of the data frame."""
+    """Whether it is the unnamed column of row numbers that R and pandas write first."""
     first = int(fields[0] == "1")
     return not name and all(field == str(n) for n, field in enumerate(fields, first))
 

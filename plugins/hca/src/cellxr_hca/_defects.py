@@ -40,7 +40,7 @@ def warn_of_copied_counts(store: Store) -> None:
     """Cheap enough for opening: a copy's first chunk has the same stored bytes as the original."""
     is_plate = "ss2_output_schema_version" in store.attrs
     for name, layer in _count_layers(store).items():
-        # Elsewhere than in a plate, a cell without reads is the likelier reason.
+        # Outside plate-based data, the likelier cause is a cell without reads.
         with skipping(store.label, name):
             if _starts_like_expression(store, name) and (is_plate or layer.select(0).load().any()):
                 warn(store.label, name, _COPIED_COUNTS)

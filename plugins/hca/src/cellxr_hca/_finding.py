@@ -23,7 +23,7 @@ def find_stores(source: Source) -> dict[str, Folder]:
     folder = source.folder
     if folder is None:
         return _around_root_file(source)
-    # Every remote folder is asked about, so all that is needed to say no goes out at once.
+    # This runs for every remote folder, so the requests that can rule it out go out together.
     looks: list[Callable[[], Any]] = [folder.list, lambda: _is_store(folder)]
     listing, is_store = concurrently(lambda look: look(), looks, enabled=folder.is_remote)
     if is_store:
@@ -56,7 +56,7 @@ def _flattened(folder: Folder, names: set[str]) -> dict[str, Folder]:
 
 def _is_store(folder: Folder) -> bool:
     first_looks = [".zattrs", *(f"{place}expression/.zarray" for place in _PLACES)]
-    concurrently(folder.find, first_looks, enabled=folder.is_remote)  # the folder remembers
+    concurrently(folder.find, first_looks, enabled=folder.is_remote)  # cached by the folder
     return _has_arrays(lambda path: folder.find(path) is not None) or _has_writers_attrs(folder)
 
 

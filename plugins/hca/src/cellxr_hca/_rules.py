@@ -1,4 +1,4 @@
-"""The rules of the specification whose breach reading forgives.
+"""The specification's rules that the reader does not enforce.
 
 A breach that one of the pipelines commits is a warning.
 """

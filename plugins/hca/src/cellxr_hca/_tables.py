@@ -67,7 +67,7 @@ def as_vector(array: Array) -> Array:
 
 
 def is_square(name: str, table: Array) -> bool:
-    """Whether it is square, and the table that writers and specification turn opposite ways."""
+    """Whether it is square, and writers and the specification disagree on its orientation."""
     return (
         name == "gene_metadata_numeric" and table.ndim == 2 and 1 < table.shape[0] == table.shape[1]
     )

@@ -32,7 +32,7 @@ def link(analysis: Analysis, given: Any, storage_options: Mapping[str, Any] | No
         ids[file.name].add(file.id)
 
     def locate(file: InputFile) -> None:
-        # Several inputs often have a `matrix.mtx.gz`, and one file must not stand for them all.
+        # Inputs often share the name `matrix.mtx.gz`, and must not all get the same file.
         keys = dict.fromkeys([file.id, file.name] if len(ids[file.name]) == 1 else [file.id])
         for key in filter(None, keys):
             if (source := find(key, file)) is not None:
@@ -51,7 +51,7 @@ def listing(files: list[InputFile]) -> str:
 
 
 def _source_at(where: Any, label: str, options: Mapping[str, Any] | None) -> Source:
-    """The analysis's `storage_options` serve its links too, unless their kind of URL differs."""
+    """A link reuses the analysis's `storage_options`, unless its URL has another scheme."""
     schemes = [str(text).partition("://")[0] for text in (label, where) if _is_url(text)]
     return Source.at(where, options if len(set(schemes)) < 2 else None)
 

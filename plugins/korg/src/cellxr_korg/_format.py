@@ -87,7 +87,7 @@ def _part_readers(file: File, header: Header, mode: str) -> list[Callable[[], An
 
 
 def _content(file: File, mode: str) -> Content:
-    # Nothing is left for the core to evaluate, since it would skip a part that fails.
+    # Opened here and not lazily, since the core would skip a part that fails.
     readers = _part_readers(file, read_header(file), mode)
     genes, barcodes, matrix = concurrently(lambda read: read(), readers, enabled=file.is_remote)
     symbols = genes.decode()

@@ -26,7 +26,7 @@ class MappedArray(Array):
         self.dtype = self._stored.newbyteorder("=")
 
     def view(self) -> np.ndarray:
-        """The values in a fresh map. Keep none: touching a map after its file shrank is fatal."""
+        """The values in a new map. Do not keep it: if the file shrinks, reading it crashes."""
         whole = self._file.memory_map()
         assert whole is not None
         return whole[self._section.offset : self._section.end].view(self._stored)

@@ -113,7 +113,7 @@ def _string_table(labels: list[str], name: str) -> bytes:
 
 
 def _write_matrix(file: BinaryIO, content: Content, output: Output) -> dict[str, int]:
-    """The values follow all the rows, whose number is known only at the end, so they wait."""
+    """The values are buffered: they follow the row indices, whose count is not yet known."""
     pointers = np.zeros(len(content.cells) + 1, "<u8")
     fields = {"col_ptr_offset": _align(file)}
     file.write(pointers.data)
@@ -141,7 +141,7 @@ def _counts(block: Any, first_cell: int, content: Content) -> np.ndarray:
     data = block.data
     with np.errstate(invalid="ignore"):
         counts = np.ascontiguousarray(data, "<u4")
-    # A cast of what is out of range gives some count, but never one that equals it.
+    # A value that is out of range never equals its cast, so comparing the two finds it.
     if not (wrong := counts != data).any():
         return counts
     entry = int(wrong.argmax())

@@ -107,5 +107,5 @@ def _holds_ensembl_ids(column: Array) -> bool:
 
 
 def _kept(array: Array) -> Array:
-    """For an array that several variables draw on."""
+    """Cache an array that several variables are read from."""
     return DeferredArray(array.shape, array.dtype, array.load, name=array.name)

@@ -1,4 +1,4 @@
-"""What a file's arrays mean. Loom stores genes by cells, so every matrix is turned."""
+"""What a file's arrays mean. Loom stores genes by cells, so every matrix is transposed."""
 
 from __future__ import annotations
 

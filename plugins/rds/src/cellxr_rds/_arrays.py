@@ -61,24 +61,24 @@ class _Bands:
     def __init__(self, matrix: Array) -> None:
         self._matrix, self._lock = matrix, threading.Lock()
         #: By rows and first column, oldest first: a band's size, and its unread columns.
-        self._kept: dict[Hashable, tuple[int, dict[int, np.ndarray]]] = {}
+        self._cache: dict[Hashable, tuple[int, dict[int, np.ndarray]]] = {}
 
     def column(self, number: int, rows: Runs) -> np.ndarray:
         width = max(1, BAND_BYTES // max(1, rows.size * self._matrix.dtype.itemsize))
         first = number - number % width
         key = (rows.starts.tobytes(), rows.stops.tobytes(), first)
         with self._lock:
-            if key not in self._kept or number not in self._kept[key][1]:
-                while sum(size for size, _ in self._kept.values()) > BAND_BYTES:
-                    del self._kept[next(iter(self._kept))]
+            if key not in self._cache or number not in self._cache[key][1]:
+                while sum(size for size, _ in self._cache.values()) > BAND_BYTES:
+                    del self._cache[next(iter(self._cache))]
                 span = Runs.span(first, min(first + width, self._matrix.shape[1]))
                 values = self._matrix.read((rows, span))
                 values = values.toarray() if self._matrix.is_sparse else values
-                self._kept[key] = (values.nbytes, dict(enumerate(values.T, first)))
-            unread = self._kept[key][1]
+                self._cache[key] = (values.nbytes, dict(enumerate(values.T, first)))
+            unread = self._cache[key][1]
             column = unread.pop(number)
             if not unread:
-                del self._kept[key]
+                del self._cache[key]
         return column.copy()
 
 

@@ -17,7 +17,7 @@ _LONGEST_NAME = 255
 
 
 class Links:
-    """A stored path is the author's, and is not trusted. Only its end is looked for."""
+    """Finds linked files by the last parts of their stored paths, which are never followed."""
 
     def __init__(
         self, source: Source, given: Any, storage_options: Mapping[str, Any] | None
@@ -40,7 +40,7 @@ class Links:
             return found
         for folder in self._folders:
             if (found := _search(folder, parts, is_folder)) is not None:
-                # Each sample's matrix may be called `counts`, and one must not stand for all.
+                # Samples often share a file name, so a file may match only one stored path.
                 first = self._stored_paths.setdefault(found.label, parts)
                 if first[-len(parts) :] == parts[-len(first) :]:
                     return found
@@ -59,7 +59,7 @@ class Links:
             return None
 
     def _at(self, where: Any) -> Source:
-        """The file's `storage_options` serve its links too, unless their kind of URL differs."""
+        """A link reuses the file's `storage_options`, unless its URL has another scheme."""
         places = (self._source.label, str(where))
         schemes = {place.partition("://")[0] for place in places if "://" in place}
         return Source.at(where, self._storage_options if len(schemes) < 2 else None)

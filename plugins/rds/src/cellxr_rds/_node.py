@@ -53,7 +53,7 @@ class Node:
         return node
 
     def has(self, *slots: str) -> bool:
-        """Whether it is an S4 object with these slots. A file names no ancestors of a class."""
+        """Whether it is an S4 object with these slots. Files do not record superclasses."""
         return self.kind == "S4" and all(slot in self.attributes for slot in slots)
 
     def stored(self, *kinds: str) -> Any:

@@ -36,7 +36,7 @@ def datasets(root: Node, links: Links, cells_in_rows: bool | None) -> Content | 
     found = dict(_leaves(root))
     annotated = [name for name, node in found.items() if _is_annotated(node)]
     bare = [name for name, node in found.items() if _is_bare(node)]
-    # Beside real counts lie embeddings, distances and tables of results.
+    # A workspace also holds matrices that are not counts, such as embeddings and distances.
     likely = [name for name in bare if _may_be_counts(found[name])]
     wanted = {*annotated, *likely} or set(bare)
     if not wanted:

@@ -229,7 +229,7 @@ def _converted(node: Node, links: Links) -> Array:
 
 
 def _scaled(node: Node, links: Links) -> Array:
-    # Whether it scales, and then whether it shifts: by row, by column and throughout.
+    # Three flags for scaling and three for shifting: by row, by column and globally.
     scales, shifts = node["active_transforms"].expect("logical").reshape(2, 3)
     if shifts.any():
         raise _not_computed(node)

@@ -59,7 +59,7 @@ _NUMBERS = {
 }
 #: Chains of cells, each with a value and perhaps a tag.
 _CELLS = {2: "pairlist", 3: "function", 5: "promise", 6: "call", 17: "..."}
-#: The type says all: the base, empty and global environments, and the marks for no value.
+#: Types with no body: the base, empty and global environments, and the marks for no value.
 _CONSTANTS = dict.fromkeys((241, 242, 250, 253), "environment") | {251: "symbol", 252: "symbol"}
 #: Stored by name only: what a hook saved elsewhere, a package, a namespace.
 _NAMED = (247, 248, 249)
@@ -165,22 +165,22 @@ class _Parser:
         if code == Type.S4:
             return self._node("S4")
         if code == Type.ALTREP:
-            return self._compact(self._object(depth), self._object(depth))
+            return self._altrep(self._object(depth), self._object(depth))
         if code == Type.ENVIRONMENT:
             return self._environment(depth)
-        return self._passed_over(code, depth)
+        return self._skip_code(code, depth)
 
     def _length(self) -> int:
         if (length := self._integer()) == -1:  # a long vector
             length = self._integer() << 32 | self._integer() & 0xFFFFFFFF
-        return self._reader.possible(length)
+        return self._reader.checked_length(length)
 
     def _strings(self, length: int) -> Strings:
         place, has_missing = self._reader.strings(length)
         return Strings(place, length, self._stream, has_missing)
 
     def _cells(self, flags: int, depth: int) -> Node:
-        """The payload is a list of tags and values. A last link that is no cell counts as one."""
+        """A pairlist as (tag, value) pairs. A tail that is not NULL is added without a tag."""
         cells: list[tuple[str | None, Node]] = []
         node = self._node(_CELLS[flags & 0xFF], cells)
         while flags & 0xFF in _CELLS:
@@ -203,7 +203,7 @@ class _Parser:
             variables |= chain.tagged()
         return node
 
-    def _compact(self, description: Node, state: Node) -> Node:
+    def _altrep(self, description: Node, state: Node) -> Node:
         """An ALTREP vector. One that base R does not define fails only where it is used."""
         name = description.payload[0][1].payload if description.kind == "pairlist" else None
         name = name if isinstance(name, str) else "?"
@@ -219,7 +219,7 @@ class _Parser:
             return self._node("character", PrintedNumbers(parts[0].payload, parts[1].payload))
         return self._node(f"ALTREP {name}")
 
-    def _passed_over(self, code: int, depth: int) -> Node:
+    def _skip_code(self, code: int, depth: int) -> Node:
         if code in _CONSTANTS:
             return self._node(_CONSTANTS[code], {} if _CONSTANTS[code] == "environment" else None)
         if code in _NAMED:
@@ -236,14 +236,14 @@ class _Parser:
         if code == Type.WEAK_REFERENCE:
             return self._registered(self._node("weakref"))
         if code == Type.BYTE_CODE:
-            self._reader.possible(self._integer())  # how many cells occur more than once
+            self._reader.checked_length(self._integer())  # how many cells occur more than once
             self._byte_code(depth)
             return self._node("bytecode")
         raise FormatError(f"has an R object of the unknown type {code}")
 
     def _byte_code(self, depth: int) -> None:
         self._object(depth)  # the instructions
-        for _ in range(self._reader.possible(self._integer())):
+        for _ in range(self._reader.checked_length(self._integer())):
             if (code := self._integer()) == Type.BYTE_CODE:
                 self._byte_code(depth + 1)
             else:

@@ -14,7 +14,7 @@ from cellxr_rds._stored import NA_INTEGER, Range, release_pages
 from cellxr_rds._strings import CHAR, HEADER_BYTES, MANY, NA_LENGTH, locate
 
 #: Values up to this size are kept in memory. Of larger ones, only the place is.
-KEPT_BYTES = 1 << 10
+INLINE_BYTES = 1 << 10
 #: Reads start small after a large vector, since another may follow, and then double.
 _SMALLEST_READ, _LARGEST_READ = 32 << 10, 4 << 20
 #: Skipping less than this saves less than another round trip costs.
@@ -46,7 +46,7 @@ class Reader(ABC):
     @abstractmethod
     def is_finished(self) -> bool: ...
 
-    def possible(self, length: int) -> int:
+    def checked_length(self, length: int) -> int:
         if length < 0:
             raise FormatError(f"declares a vector of length {length:,}")
         if length > self.size:
@@ -57,7 +57,7 @@ class Reader(ABC):
         flags, length = self.integer(), self.integer()
         if flags & 0xFF != CHAR:
             raise FormatError("has something else than a string in a character vector")
-        return flags, length if length == NA_LENGTH else self.possible(length)
+        return flags, length if length == NA_LENGTH else self.checked_length(length)
 
     def _truncated(self) -> TruncatedError:
         return TruncatedError(
@@ -93,7 +93,7 @@ class BinaryReader(Reader):
 
     def _since(self, start: int) -> bytes | Range:
         size, at = self._position - start, start - self._base
-        if size <= KEPT_BYTES and at >= 0 and at + size <= len(self._window):
+        if size <= INLINE_BYTES and at >= 0 and at + size <= len(self._window):
             return self._window[at : at + size]
         return Range(self._file, start, size)
 
@@ -103,7 +103,7 @@ class BinaryReader(Reader):
         return self._unpack(self._window, at)[0]
 
     def text(self, size: int) -> bytes:
-        at = self._load(self.possible(size))
+        at = self._load(self.checked_length(size))
         self._position += size
         return self._window[at : at + size]
 

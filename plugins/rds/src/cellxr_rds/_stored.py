@@ -35,7 +35,7 @@ class Stream:
     labels: dict[bytes, np.ndarray] = field(default_factory=dict)
 
     def bounded(self, length: Any) -> int:
-        """A declared length, if the file is large enough to mean it."""
+        """Return a declared length, or raise if it is implausible for the file's size."""
         if not 0 <= length <= self.longest:
             raise FormatError(f"declares a length of {length:,}, too much for the file's size")
         return int(length)
@@ -69,7 +69,7 @@ class _Flat(FlatArray):
 
 
 def release_pages(file: File) -> None:
-    """The unpacked copy of a file is mapped, so each page that was read counts as our memory."""
+    """Drop the pages read from a decompressed file's memory map, which count as our memory."""
     if file.size > _SMALL_FILE_BYTES and hasattr(mmap, "MADV_DONTNEED"):
         view = getattr(file.memo("rds map", file.memory_map), "base", None)
         if isinstance(view, memoryview) and isinstance(view.obj, mmap.mmap):

@@ -28,7 +28,7 @@ def numbers(node: Node) -> np.ndarray:
 
 
 def lazy_numbers(node: Node, shape: tuple[int, ...] | None = None) -> Array:
-    """The same, left in the file, in C order. Whole numbers are searched for NA first."""
+    """`numbers`, read lazily and in C order. Integers are first scanned for NA."""
     stored = node.stored(*NUMERIC_KINDS)
     shape = (len(stored),) if shape is None else shape
     if len(stored) != math.prod(shape):

@@ -46,7 +46,7 @@ def einsum(subscripts: Any, *operands: Any, dtype: Any = None, optimize: Any = F
 
 
 def _parse(subscripts: str, arrays: list[Any]) -> tuple[list[str], str]:
-    """Spell out the ellipses. NumPy gets whatever is unusual or wrong."""
+    """Expand the ellipses. Unusual or invalid subscripts are left to NumPy."""
     left, arrow, output = subscripts.replace(" ", "").partition("->")
     inputs = left.split(",")
     if len(inputs) != len(arrays):

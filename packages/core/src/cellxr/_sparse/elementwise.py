@@ -53,7 +53,7 @@ def astype(matrix: Matrix, dtype: Any, *, casting: Any = "unsafe", copy: bool = 
     return matrix.with_values(matrix.values.astype(dtype), fill)
 
 
-# xarray wraps `isnan` and `where` round most reductions. Their shortcuts make that nearly free.
+# xarray calls `isnan` and `where` in most reductions, so both have fast paths here.
 
 
 def isnan(matrix: Matrix) -> Matrix:
@@ -114,7 +114,7 @@ def _broadcast(operand: Any, shape: tuple[int, ...]) -> Any:
             return operand
         operand = operand.to_dense()
     if np.ndim(operand) == 0:
-        return operand  # As it came: Python's numbers promote differently from NumPy's.
+        return operand  # Not converted: Python's numbers promote differently from NumPy's.
     if isinstance(operand, np.ma.MaskedArray):
         raise NeedsDense
     array = np.asarray(operand)
@@ -142,7 +142,7 @@ def _result_fill(func: Callable[..., Any], operands: Sequence[Any]) -> Fill:
 
 
 def _pattern_and_readers(operands: Sequence[Any]) -> tuple[Matrix, list[Callable[[Block], Any]]]:
-    """The positions that any operand stores, and what gives each operand's values there."""
+    """The union of the operands' stored positions, and a reader of each one's values there."""
     patterns: list[Matrix] = []
     bits = [_pattern_bit(part, patterns) if _has_entries(part) else 0 for part in operands]
     if len(patterns) == 1:

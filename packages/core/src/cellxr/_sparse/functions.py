@@ -189,7 +189,7 @@ def _full_like(
         raise NeedsDense
     if shape is None and np.ndim(fill_value) == 0 and dtype.kind in NUMERIC_KINDS:
         return Matrix.of_fill(a.shape, Fill.constant(fill_value, dtype), a.layout)
-    # Those who name a shape, as dask does, want a buffer to write to.
+    # A caller that passes a shape, as dask does, wants a dense buffer to write to.
     shape = a.shape if shape is None else tuple(np.ravel(shape).astype(int))
     check_fits_in_memory(shape, dtype)
     return np.full(shape, fill_value, dtype)

@@ -56,7 +56,7 @@ class Matrix:
 
     stored: Any
     fill: Fill
-    # Computed values sit on their operands' positions: borrowed, and not all of them needed.
+    # True for a result that shares its operand's indices, and so may store the fill value.
     is_computed: bool = False
     ndim = 2
 
@@ -115,8 +115,8 @@ class Matrix:
             yield Block(self, slice(first, last), slice(int(indptr[first]), int(indptr[last])))
 
     def shares(self) -> list[list[Block]]:
-        """Blocks for several threads. The split ignores the machine, so sums are reproducible."""
-        # A block of columns yields a whole result, so it must hold enough entries to pay for one.
+        """The blocks in batches for threads. Any number of cores gets the same batches and sums."""
+        # Each CSC block allocates a full-length result, so taller matrices get larger blocks.
         size = 3 * BLOCK_ENTRIES + (0 if self.layout == "csr" else 4 * self.shape[0])
         blocks = list(self.blocks(size))
         step = max(-(-len(blocks) // MOST_SHARES), 4)
@@ -132,7 +132,7 @@ class Matrix:
 
     def has_stored_nan(self) -> bool:
         data = self.stored.data
-        # The minimum passes NaN on, and needs no temporary.
+        # `min` returns NaN if there is one, and unlike `isnan` allocates nothing.
         return data.dtype.kind in "fc" and data.size > 0 and bool(np.isnan(data.min()))
 
     def to_dense(self) -> np.ndarray:

@@ -96,7 +96,7 @@ def _times_sparse(left: Matrix, right: Matrix) -> Matrix:
     left, right = (
         elementwise.astype(part, accumulator_dtype(dtype), copy=False) for part in (left, right)
     )
-    # With more pairs to multiply than the result has places, it is likely to be full.
+    # With more multiplications than the result has entries, the result is probably dense.
     pairs = left.transpose().stored_per_row() @ right.stored_per_row().astype(float)
     shape = (left.shape[0], right.shape[1])
     if pairs > shape[0] * shape[1]:
@@ -122,7 +122,7 @@ def _times_dense(matrix: Matrix, dense: np.ndarray) -> np.ndarray:
 
 
 def _times_finite(matrix: Matrix, dense: np.ndarray) -> np.ndarray:
-    """The fill times `dense`, plus what the stored entries differ from it by, times `dense`."""
+    """``matrix @ dense``, computed as ``fill @ dense + (stored - fill) @ dense``."""
     product = np.zeros((matrix.shape[0], dense.shape[1]), dense.dtype)
     read_fill = None if matrix.fill.is_zero else fill_reader(matrix.fill)
     is_csr = matrix.layout == "csr"
@@ -142,7 +142,7 @@ def _times_finite(matrix: Matrix, dense: np.ndarray) -> np.ndarray:
                 product[:] += part @ dense[block.lines]
 
     shares = matrix.shares()
-    # Blocks of rows share no part of the result. Those of columns all add to the whole.
+    # CSR blocks write separate rows. CSC blocks all add to every row, so they take one thread.
     parallel_map(multiply, shares if is_csr else [[block for own in shares for block in own]])
     if read_fill:
         product += _fill_times(matrix.fill, dense)

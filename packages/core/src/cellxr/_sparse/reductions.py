@@ -21,7 +21,7 @@ from cellxr._sparse.matrix import (
 
 
 class Reduction:
-    """One call of a NumPy reduction. The work is done by row, on the matrix turned to suit."""
+    """One call of a NumPy reduction. It works by row, transposing the matrix if needed."""
 
     def __init__(self, matrix: Matrix, axis: Any, keepdims: bool, *, skipna: bool) -> None:
         self._axes = (0, 1) if axis is None else normalize_axis_tuple(axis, 2)
@@ -179,7 +179,7 @@ def _row_sums(
     is_csr = matrix.layout == "csr"
 
     def add_up(blocks: list[Block]) -> np.ndarray:
-        own = sums if is_csr else np.zeros_like(sums)  # blocks of rows share no sum
+        own = sums if is_csr else np.zeros_like(sums)  # CSR blocks never write to the same sum
         for block in blocks:
             values = term(block.values, block.spread(per_row, 0)) if term else block.values
             _add(own, block, values.astype(dtype, copy=False))

@@ -30,7 +30,7 @@ def copy_to(path: Path, target: Path) -> Path:
 
 
 def snapshot(folder: Path) -> dict[str, tuple[int, int]]:
-    """The size and time of everything in `folder`. Its own time betrays a temporary file."""
+    """Sizes and modification times. That of `folder` itself reveals a temporary file."""
     found = {str(path.relative_to(folder)): path.stat() for path in (folder, *folder.rglob("*"))}
     return {name: (status.st_size, status.st_mtime_ns) for name, status in found.items()}
 

@@ -17,7 +17,7 @@ class Bucket:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.sizes: list[int] = []  # threads may append at once, but not add
+        self.sizes: list[int] = []  # a list, since `append` is thread-safe and `+=` is not
         self._name = uuid.uuid4().hex
         _buckets[self._name] = self
         fsspec.register_implementation(_PROTOCOL, _FileSystem, clobber=True)

@@ -51,7 +51,7 @@ class Subject:
                 check_equal(found, np.array(labels, object), f"{situation}: the {dim} index")
 
     def check_whole(self, dataset: xr.Dataset, situation: str) -> None:
-        """Besides, every other variable is as in the local sample."""
+        """As `check`, and every other variable equals that of the local sample."""
         self.check(dataset, situation)
         with self.open() as local:
             names = set(local.variables) ^ set(dataset.variables)
@@ -81,7 +81,7 @@ def check_same_variables(found: xr.Dataset, expected: xr.Dataset, situation: str
 
 
 def as_in_another_process(dataset: xr.Dataset) -> xr.Dataset:
-    """Pickle and unpickle, denying the copy the open source that it would share in one process."""
+    """Pickle and unpickle, so that the copy must reopen its source instead of sharing it."""
     data = pickle.dumps(dataset)
     del handle._alive[dataset.encoding["cellxr"].opened.token]
     return pickle.loads(data)

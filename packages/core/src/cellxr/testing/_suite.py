@@ -37,7 +37,7 @@ from cellxr.testing._subject import (
 _samples: dict[type, Sample] = {}
 #: The most that recognising may read.
 GUESS_BYTES = 256 << 10
-#: Below this, the core's read-ahead and caches hide what a plugin reads.
+#: In a smaller sample, the core's read-ahead and caches hide what a plugin reads.
 TELLING_BYTES = 512 << 10
 THREADS = 6
 _TOO_SMALL = "too small to tell: give a sample whose matrix takes 1 MB or more as stored"
@@ -293,7 +293,7 @@ class FormatSuite:
                 continue
             if "X" in outcome or not has_warned:
                 subject.check(outcome, cut)
-            if has_warned:  # the name of what was skipped may have passed to the other axis
+            if has_warned:  # a column of the other axis may have taken a skipped one's name
                 kept = {(name, variable.dims) for name, variable in intact.items()}
                 outcome = outcome.drop_vars(
                     [n for n in outcome if (n, outcome[n].dims) not in kept]

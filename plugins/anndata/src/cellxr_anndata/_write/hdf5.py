@@ -51,7 +51,7 @@ class _Disk(io.FileIO):
 def hdf5_store(path: Path, compression: str) -> Iterator[Store]:
     with _Disk(path, "w+") as disk:
         try:
-            # Structure that lies together costs a remote reader few requests.
+            # Keeping the metadata together saves a remote reader requests.
             with h5py.File(disk, "w", meta_block_size=32 << 10) as file:
                 yield _Hdf5Store(file, disk, compression == "gzip")
         finally:

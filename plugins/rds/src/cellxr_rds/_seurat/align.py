@@ -13,11 +13,11 @@ from cellxr.plugin import Array, as_array, concatenate
 from cellxr_rds._arrays import Constant, cast
 from cellxr_rds._seurat.model import Labels
 
-#: For each position of an axis, where its values are stored, or -1. None if in that position.
-Sources = np.ndarray | None
+#: For each position of an axis, where its values are stored, or -1. None if already aligned.
+Indexer = np.ndarray | None
 
 
-class Unrelated(FormatError):
+class NoSharedLabels(FormatError):
     """No label is shared."""
 
 
@@ -35,8 +35,8 @@ class Axis:
     def values(self) -> np.ndarray:
         return loaded(self.labels)
 
-    def sources(self, labels: Labels, stored: int) -> Sources:
-        """Where this axis lies among `stored` values with these labels."""
+    def sources(self, labels: Labels, stored: int) -> Indexer:
+        """Match this axis to a stored one, which has these labels and the length `stored`."""
         if stored != (expected := self.length if labels is None else labels.shape[0]):
             raise FormatError(f"has {stored:,} values for {expected:,} {self.what}s")
         if labels is None or labels is self.labels:
@@ -51,7 +51,7 @@ class Axis:
             )
         sources = index.get_indexer(pd.Index(self.values, object))
         if self.length and (sources < 0).all():
-            raise Unrelated(f"has none of the assay's {self.what} labels")
+            raise NoSharedLabels(f"has none of the assay's {self.what} labels")
         return sources
 
 
@@ -62,12 +62,12 @@ def expanded(positions: np.ndarray, stored_at: np.ndarray, length: int) -> np.nd
     return sources
 
 
-def has_gaps(sources: Sources) -> bool:
+def has_gaps(sources: Indexer) -> bool:
     return sources is not None and bool((sources < 0).any())
 
 
-def placed(array: Array, axis: int, sources: Sources, *, zeros: bool = False) -> Array:
-    """Gaps are NaN, unless `array` is sparse or they are asked to be `zeros`."""
+def reindexed(array: Array, axis: int, sources: Indexer, *, zeros: bool = False) -> Array:
+    """Reindex `axis`. Gaps are NaN, or zero if `array` is sparse or `zeros` is set."""
     if sources is None:
         return array
     if count := int((is_gap := sources < 0).sum()):
@@ -87,10 +87,10 @@ def _filler(array: Array, shape: tuple[int, ...], zeros: bool) -> Array:
     return as_array((csc_array if array.scan_axis else csr_array)(shape, dtype=array.dtype))
 
 
-def placed_column(column: Array, sources: Sources) -> Any:
+def reindexed_column(column: Array, sources: Indexer) -> Any:
     """Gaps are missing values, in a dtype that has them."""
     if sources is None or not has_gaps(sources):
-        return placed(column, 0, sources)
+        return reindexed(column, 0, sources)
     values = column.load()
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuO":
         values = pd.array(values, "string" if values.dtype == object else None)

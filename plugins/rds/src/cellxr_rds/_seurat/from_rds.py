@@ -172,7 +172,9 @@ def _layered_assay(node: Node, links: Links) -> Assay:
 
     def layer(name: str, stored: Node) -> Labelled:
         array = any_matrix(stored, links).T
-        return Labelled(array, _own(node["cells"], name), _own(node["features"], name))
+        return Labelled(
+            array, _layer_positions(node["cells"], name), _layer_positions(node["features"], name)
+        )
 
     layers = members(node.get("layers"), "layer").items()
     return Assay(
@@ -184,7 +186,7 @@ def _layered_assay(node: Node, links: Links) -> Assay:
     )
 
 
-def _own(flags: Node, layer: str) -> np.ndarray | None:
+def _layer_positions(flags: Node, layer: str) -> np.ndarray | None:
     """The positions of a layer's cells or genes. Only its column is read: there may be hundreds."""
     names = flags["dimnames"].expect("list")[1].labels()
     shape = shape_of(flags["dim"])[::-1]

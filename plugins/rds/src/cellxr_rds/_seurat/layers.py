@@ -11,14 +11,14 @@ from cellxr import CellxrError
 from cellxr.plugin import Array, concatenate, warn
 
 from cellxr_rds._arrays import columns_of
-from cellxr_rds._seurat.align import Axis, Sources, expanded, has_gaps, placed
+from cellxr_rds._seurat.align import Axis, Indexer, expanded, has_gaps, reindexed
 from cellxr_rds._seurat.model import Labelled
 
 COUNTS, DATA, SCALED = "counts", "data", "scale.data"
 
 
 class _Part:
-    """It keeps only the positions that it covers, since an atlas has hundreds of parts."""
+    """One stored piece of a layer. To save memory, it lists only the positions it covers."""
 
     def __init__(self, stored: Labelled, axes: tuple[Axis, Axis]) -> None:
         self.array, *labels = stored
@@ -29,10 +29,10 @@ class _Part:
         ]
 
     def positions(self, axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the assay's axis that it covers, and where it stores each."""
+        """The positions on the assay's axis that this part covers, and where it stores each."""
         return self._covered[axis] or (np.arange(self._lengths[axis]),) * 2
 
-    def sources(self, axis: int) -> Sources:
+    def sources(self, axis: int) -> Indexer:
         covered = self._covered[axis]
         return None if covered is None else expanded(*covered, self._lengths[axis])
 
@@ -54,13 +54,13 @@ class Layers:
         #: The names of the stored parts of each layer.
         self.parts: dict[str, list[str]] = {}
         for kind, names in kinds.items():
-            is_one = self._are_one(kind, names)
+            is_one = self._form_one_layer(kind, names)
             self.parts |= {kind: names} if is_one else {name: [name] for name in names}
         first = (own for kind in (COUNTS, DATA) for own in (kind, *kinds.get(kind, ())))
         #: The layer that is `X`.
         self.main = next((name for name in (*first, *self.parts) if name in self.parts), None)
 
-    def _are_one(self, kind: str, names: list[str]) -> bool:
+    def _form_one_layer(self, kind: str, names: list[str]) -> bool:
         """Parts that overlap, such as `counts` and `counts.raw`, are layers of their own."""
         if len(names) > 1:
             with suppress(CellxrError):  # reading the layer will report it
@@ -75,14 +75,14 @@ class Layers:
         return counts
 
     def _split_axis(self, parts: list[_Part]) -> int | None:
-        """Samples have cells of their own. The feature types of one 10x file have genes."""
+        """The axis on which no parts overlap: cells for samples, genes for feature types."""
         return next((axis for axis in (0, 1) if (self._coverage(parts, axis) <= 1).all()), None)
 
     def _genes_of(self, name: str) -> np.ndarray:
         return np.flatnonzero(self._coverage([self._part(own) for own in self.parts[name]], 1))
 
     def is_on_own_genes(self, name: str) -> bool:
-        """`scale.data` is dense, and usually has few genes. With all, it would be far larger."""
+        """Whether it is a `scale.data` of only some genes, too large to pad to all of them."""
         if kind_of(name) == SCALED and name != self.main:
             with suppress(CellxrError):
                 return len(self._genes_of(name)) < self._axes[1].length
@@ -99,9 +99,11 @@ class Layers:
         zeros = len(parts) > 1 and kind_of(name) != SCALED
         axis = self._split_axis(parts) or 0
         across = 1 - axis
-        arrays = [placed(part.array, across, part.sources(across), zeros=zeros) for part in parts]
+        arrays = [
+            reindexed(part.array, across, part.sources(across), zeros=zeros) for part in parts
+        ]
         sources = parts[0].sources(axis) if len(parts) == 1 else self._stacked(parts, axis)
-        array = placed(concatenate(arrays, axis), axis, sources)
+        array = reindexed(concatenate(arrays, axis), axis, sources)
         gaps = {axis: has_gaps(sources), across: False}
         if across == 0 or not zeros:
             gaps[across] = any(has_gaps(part.sources(across)) for part in parts)
@@ -112,7 +114,7 @@ class Layers:
         return array
 
     def _stacked(self, parts: list[_Part], axis: int) -> np.ndarray:
-        """The sources in the parts laid end to end."""
+        """For each position of the axis, its position in the concatenated parts, or -1."""
         sources, start = np.full(self._axes[axis].length, -1), 0
         for part in parts:
             positions, stored_at = part.positions(axis)

@@ -14,13 +14,20 @@ from cellxr import CellxrError, FormatError
 from cellxr.plugin import Array, Content, as_array, keyword, skipping, warn
 
 from cellxr_rds._frames import joined
-from cellxr_rds._seurat.align import Axis, Sources, Unrelated, loaded, placed, placed_column
+from cellxr_rds._seurat.align import (
+    Axis,
+    Indexer,
+    NoSharedLabels,
+    loaded,
+    reindexed,
+    reindexed_column,
+)
 from cellxr_rds._seurat.layers import COUNTS, Layers, kind_of
 from cellxr_rds._seurat.model import Assay, Frame, Labelled, Lazy, Seurat
 
 
 def by_active_assay(seurat: Seurat) -> dict[str, Callable[[], Content]]:
-    """A lone dataset is the default, and `group=` takes its name as well."""
+    """The dataset under its assay's name, so that `group=` accepts the active assay too."""
     content = describe(seurat)
     return {content.attrs["assay"]: lambda: content}
 
@@ -88,7 +95,7 @@ class _Dataset:
         return self._layers().matrix(main)
 
     def _raw_assay(self) -> str | None:
-        """The one with the most genes of this assay. Antibody counts are no substitute."""
+        """The assay with raw counts for the most of these genes, if it has over half of them."""
         shared = {}
         for name, read in self._seurat.assays.items():
             with suppress(CellxrError):
@@ -103,8 +110,8 @@ class _Dataset:
         names = [name for name in layers.parts if name != layers.main]
         return {n: partial(layers.matrix, n) for n in names if not layers.is_on_own_genes(n)}
 
-    def _shows(self, assay: str | None) -> bool:
-        """The default dataset has what was computed from any assay; another, what is its own."""
+    def _includes_results_of(self, assay: str | None) -> bool:
+        """Whether results computed from `assay` belong here. The active assay gets them all."""
         return self._is_active or assay == self._name
 
     def _obs(self) -> Lazy:
@@ -129,7 +136,7 @@ class _Dataset:
         found: Lazy = {
             name: partial(_by_row, reduction.embeddings, self._cells, reduction.assay != self._name)
             for name, reduction in self._seurat.reductions().items()
-            if self._shows(reduction.assay)
+            if self._includes_results_of(reduction.assay)
         }
         if self._seurat.images():
             found = joined({"spatial": lambda: self._positions()[0]}, found, "reductions")
@@ -150,13 +157,17 @@ class _Dataset:
 
     def _obsp(self) -> Lazy:
         graphs = self._seurat.graphs().items()
-        return {n: partial(self._graph, own.matrix) for n, own in graphs if self._shows(own.assay)}
+        return {
+            n: partial(self._graph, own.matrix)
+            for n, own in graphs
+            if self._includes_results_of(own.assay)
+        }
 
     def _graph(self, read: Callable[[], Labelled]) -> Array | None:
         array, *labels = read()
-        with suppress(Unrelated):  # it is of an assay with other cells
+        with suppress(NoSharedLabels):  # it is of an assay with other cells
             for axis, own in enumerate(labels):
-                array = placed(array, axis, self._cells.sources(own, array.shape[axis]))
+                array = reindexed(array, axis, self._cells.sources(own, array.shape[axis]))
             return array
         return None
 
@@ -168,7 +179,7 @@ class _Dataset:
             np.full(self._cells.length, -1),
         )
         for number, (name, image) in enumerate(images.items()):
-            with skipping(self._seurat.label, f"images/{name}"), suppress(Unrelated):
+            with skipping(self._seurat.label, f"images/{name}"), suppress(NoSharedLabels):
                 array, cells, _ = image.positions()
                 sources = self._cells.sources(cells, array.shape[0])
                 sources = np.arange(len(owners)) if sources is None else sources
@@ -182,7 +193,7 @@ class _Dataset:
         stdev = {
             name: {"stdev": reduction.stdev}
             for name, reduction in self._seurat.reductions().items()
-            if reduction.stdev is not None and self._shows(reduction.assay)
+            if reduction.stdev is not None and self._includes_results_of(reduction.assay)
         }
         images = {name: image.details for name, image in self._seurat.images().items()}
         found = {key: own for key, own in (("reductions", stdev), ("images", images)) if own}
@@ -194,11 +205,11 @@ def _has_raw_counts(assay: Assay) -> bool:
 
 
 def _by_row(read: Callable[[], Labelled], axis: Axis, is_foreign: bool = False) -> Array | None:
-    """What comes from another assay may have no cell in common with this one."""
+    """Align a matrix's rows to `axis`. None if it is another assay's and shares no label."""
     array, labels, _ = read()
     try:
-        return placed(array, 0, axis.sources(labels, array.shape[0]))
-    except Unrelated:
+        return reindexed(array, 0, axis.sources(labels, array.shape[0]))
+    except NoSharedLabels:
         if is_foreign:
             return None
         raise
@@ -219,7 +230,7 @@ def _columns(frames: list[Frame], axis: Axis) -> tuple[Lazy, Lazy]:
     return vectors, matrices
 
 
-def _column(read: Callable[[], Any], find: Callable[[int], Sources]) -> Any:
+def _column(read: Callable[[], Any], find: Callable[[int], Indexer]) -> Any:
     array = as_array(read())
     sources = find(array.shape[0])
-    return placed_column(array, sources) if array.ndim == 1 else placed(array, 0, sources)
+    return reindexed_column(array, sources) if array.ndim == 1 else reindexed(array, 0, sources)

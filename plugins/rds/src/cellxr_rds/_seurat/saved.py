@@ -52,7 +52,7 @@ def saved_layers(
     columns = members(table)
     texts = (map(str, column(columns[key])) for key in ("assay", "layer", "path", "class", "fxn"))
     rows = [(owner, _Entry(*rest)) for owner, *rest in zip(*texts, strict=True)]
-    # A layer that was computed from a file is listed with that file, and without its recipe.
+    # A derived layer is listed with the file of its counts, but not with the steps applied.
     sources: dict[str, str] = {}
     for _, entry in sorted(rows, key=lambda row: kind_of(row[1].layer) != COUNTS):
         for path in entry.path.split(","):

@@ -68,7 +68,7 @@ def _is_molecule_table(root: Group) -> bool:
 
 
 def _holds_matrix(node: object) -> bool:
-    """Generous, so that a matrix with a part missing gets an error that names the part."""
+    """Four of the five arrays suffice, so that the error can name the missing one."""
     if not isinstance(node, Group):
         return False
     return len({"barcodes", "data", "indices", "indptr", "shape"}.intersection(node)) >= 4

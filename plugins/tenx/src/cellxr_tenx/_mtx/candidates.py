@@ -7,10 +7,10 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-_PACKED = r"(?:\.(?:gz|bz2|xz))*"
+COMPRESSED = r"(?:\.(?:gz|bz2|xz))*"
 _TABLE = re.compile(
-    rf"(.*)\.(?:tsv|txt|csv|bed|tab|list){_PACKED}"
-    rf"|(.*[._](?:(?:row|col)(?:s|names)|genes|features|barcodes|cells)){_PACKED}",
+    rf"(.*)\.(?:tsv|txt|csv|bed|tab|list){COMPRESSED}"
+    rf"|(.*[._](?:(?:row|col)(?:s|names)|genes|features|barcodes|cells)){COMPRESSED}",
     re.IGNORECASE,
 )
 _ABOUT = r"(names?|ids?|info|list|labels?|meta(data)?|annot\w*|data)?"

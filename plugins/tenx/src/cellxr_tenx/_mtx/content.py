@@ -1,4 +1,4 @@
-"""One matrix with its labels and layers, turned so that cells are rows."""
+"""One matrix with its labels and layers, transposed if needed so that cells are rows."""
 
 from __future__ import annotations
 

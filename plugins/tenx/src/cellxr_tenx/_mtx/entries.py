@@ -19,8 +19,8 @@ from cellxr_tenx._mtx.header import Header
 
 BATCH_BYTES = 16 << 20
 MAX_LINE_BYTES = 1 << 20
-#: The declared count is trusted up to this many times the lines that have been seen.
-TRUST = 64
+#: The header's count may be false, so buffers grow to at most this many times the lines seen.
+MAX_GROWTH = 64
 
 _NUMBER = re.compile(rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d{1,6})?|nan|inf|infinity)", re.I)
 _MAX_NUMBER_BYTES = 1100  # the longest exact decimal of a double
@@ -45,7 +45,7 @@ class _Reader:
         self._store = self._allocate(0)
         self._count = 0
         #: The last line, if no line break ends it.
-        self._open_line = b""
+        self._unterminated_line = b""
 
     def read(self) -> Entries:
         blocks = self._blocks()
@@ -56,8 +56,8 @@ class _Reader:
                 partial(self._add, batch),
             ]
             batch, _ = concurrently(lambda task: task(), tasks)
-        if self._open_line.strip():
-            self._add_open_line()
+        if self._unterminated_line.strip():
+            self._add_unterminated_line()
         if self._count < self._header.entries:
             raise self._truncated()
         if self._header.field == "pattern":
@@ -76,16 +76,18 @@ class _Reader:
             if len(rest := rest + data[cut:]) > MAX_LINE_BYTES:
                 problem = f"has a line of over {MAX_LINE_BYTES:,} bytes, starting {rest[:20]!r}"
                 raise FormatError(problem, file=self._file.label)
-        self._open_line = rest.removesuffix(b"\x1a")
+        self._unterminated_line = rest.removesuffix(b"\x1a")
 
-    def _add_open_line(self) -> None:
+    def _add_unterminated_line(self) -> None:
         is_last_entry = self._count + 1 == self._header.entries
-        is_short = len(self._open_line.split()) < len(range(*self._fields))
+        is_short = len(self._unterminated_line.split()) < len(range(*self._fields))
         if self._count + 1 < self._header.entries or (is_last_entry and is_short):
             raise self._truncated()
-        self._add([self._open_line + b"\n"])
-        if is_last_entry and not (self._open_line[-1:].isspace() or _was_packed(self._file)):
-            line = self._open_line.decode("ascii", "replace")[:60]
+        self._add([self._unterminated_line + b"\n"])
+        if is_last_entry and not (
+            self._unterminated_line[-1:].isspace() or _was_compressed(self._file)
+        ):
+            line = self._unterminated_line.decode("ascii", "replace")[:60]
             message = f"no line break ends the last entry, {line!r}, so it may be cut short"
             warn(self._file.label, "", f"{message}. If the file is whole, add one.")
 
@@ -99,7 +101,7 @@ class _Reader:
 
     def _reserve(self, lines: int) -> None:
         if (needed := self._count + lines) > len(self._store.values):
-            larger = self._allocate(min(TRUST * needed, self._header.entries + lines))
+            larger = self._allocate(min(MAX_GROWTH * needed, self._header.entries + lines))
             for new, old in zip(larger, self._store, strict=True):
                 new[: self._count] = old[: self._count]
             self._store = larger
@@ -125,10 +127,10 @@ class _Reader:
     def _parse(self, text: bytes, start: int, size: int) -> int:
         header = self._header
         rows, columns, values = (array[start : start + size] for array in self._store)
-        hard = np.empty((size, 3), np.int32)
+        unparsed = np.empty((size, 3), np.int32)
         is_integer = header.field != "real"
-        status, count, n_hard, position = kernels.parse_lines(
-            _bytes_of(text), header.shape, self._fields, is_integer, rows, columns, values, hard
+        status, count, n_unparsed, position = kernels.parse_lines(
+            _bytes_of(text), header.shape, self._fields, is_integer, rows, columns, values, unparsed
         )
         if status == kernels.BAD_FIELDS:
             wanted = ", ".join(("row", "column", "value")[slice(*self._fields)])
@@ -139,7 +141,7 @@ class _Reader:
             )
             raise self._bad_line(text, position, f"should start with {ranges}")
         convert = self._integer if is_integer else self._real
-        entries, starts, stops = hard[:n_hard].T.tolist()
+        entries, starts, stops = unparsed[:n_unparsed].T.tolist()
         values[entries] = list(map(partial(convert, text), starts, stops))
         return count
 
@@ -174,8 +176,8 @@ class _Reader:
         return FormatError(f"the entry {line!r} {problem}", file=self._file.label, remedy=remedy)
 
 
-def _was_packed(file: File) -> bool:
-    """If so, a checksum has shown it whole. Unpacking drops the suffix from the name alone."""
+def _was_compressed(file: File) -> bool:
+    """If so, its checksum rules out truncation. Only its label keeps the suffix, not its name."""
     return file.label.endswith(tuple(file.name + suffix for suffix in (".gz", ".bz2", ".xz")))
 
 

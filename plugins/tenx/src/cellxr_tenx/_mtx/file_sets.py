@@ -6,11 +6,10 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from cellxr_tenx._mtx.candidates import Candidate, candidates, tables_among
+from cellxr_tenx._mtx.candidates import COMPRESSED, Candidate, candidates, tables_among
 
-_PACKED = r"(?:\.(?:gz|bz2|xz))*"
-_MATRIX = re.compile(rf"(.*)\.mtx(?:\.txt)?{_PACKED}", re.IGNORECASE)
-_TABLE = re.compile(rf"(.*)\.(?:tsv|txt|csv|bed){_PACKED}", re.IGNORECASE)
+_MATRIX = re.compile(rf"(.*)\.mtx(?:\.txt)?{COMPRESSED}", re.IGNORECASE)
+_TABLE = re.compile(rf"(.*)\.(?:tsv|txt|csv|bed){COMPRESSED}", re.IGNORECASE)
 _SEPARATORS = "._- "
 #: The word in a label file's name, and its role. Of two files for one role the first wins.
 _ROLES = {
@@ -57,8 +56,8 @@ class FileSet:
         return stem.removesuffix("matrix") if stem.endswith("matrix") else f"{stem}_"
 
     @property
-    def strangers(self) -> list[str]:
-        """The label files that were chosen for want of any with the matrix's prefix."""
+    def unrelated_labels(self) -> list[str]:
+        """The chosen label files whose names do not match the matrix's."""
         keys = [*_own_keys(self.matrix), *_shorter_keys(self.matrix)]
         by_role = _label_files(self.labels.values()).values()
         unrelated = [name for files in by_role for key, name in files.items() if key not in keys]
@@ -235,7 +234,7 @@ def _mains(matrices: list[str]) -> Iterator[tuple[str, str, bool]]:
 
 def likely_matrices() -> list[str]:
     """What to ask for in a folder that cannot be listed."""
-    return _packed_too(["matrix.mtx", "spliced.mtx", "cells_x_genes.mtx"])
+    return _with_gz(["matrix.mtx", "spliced.mtx", "cells_x_genes.mtx"])
 
 
 def likely_companions(matrix: str) -> list[str]:
@@ -266,8 +265,8 @@ def likely_companions(matrix: str) -> list[str]:
         names += [f"{sample}counts_barcodes.csv", f"{sample}counts_genes.csv"]
     if _key(stem)[-1:] == ("spliced",):
         names += [f"{stem.removesuffix('spliced')}{layer}.mtx" for layer in _VELOCYTO[1:]]
-    return _packed_too(dict.fromkeys(names))
+    return _with_gz(dict.fromkeys(names))
 
 
-def _packed_too(names: Iterable[str]) -> list[str]:
+def _with_gz(names: Iterable[str]) -> list[str]:
     return [name + suffix for name in names for suffix in ("", ".gz")]

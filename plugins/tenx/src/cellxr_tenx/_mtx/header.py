@@ -34,7 +34,7 @@ class Header:
     shape: tuple[int, int]
     entries: int
     comments: tuple[str, ...]
-    #: Where the entries start, in bytes of a file that is not wide.
+    #: The byte offset of the entries. It does not hold for UTF-16 or UTF-32.
     length: int
 
     @property

@@ -34,7 +34,7 @@ _MARGIN = 1e-9
 
 @kernel
 def _decimal(text: np.ndarray, start: Any, stop: Any) -> tuple[float, bool]:
-    """The number in this range, or NaN if it is hard, and whether it is a small whole one."""
+    """The number in this range, or NaN to leave it to Python, and if it is a small integer."""
     at: Any = np.int64(start)
     end = np.int64(stop)
     at += text[start] == _MINUS or text[start] == _PLUS
@@ -44,7 +44,7 @@ def _decimal(text: np.ndarray, start: Any, stop: Any) -> tuple[float, bool]:
         if _ZERO <= text[at] <= _NINE:
             digits += 1
             exponent -= is_fraction
-            zeros += 1  # held back, so that 1.000000000000000000 stays small
+            zeros += 1  # applied only at the next other digit, so trailing zeros cannot overflow
             if text[at] != _ZERO:
                 for _ in range(zeros):
                     if mantissa >= _LAST_MANTISSA:
@@ -101,16 +101,16 @@ def parse_lines(
     rows: np.ndarray,
     columns: np.ndarray,
     values: np.ndarray,
-    hard: np.ndarray,
+    unparsed: np.ndarray,
 ) -> tuple[int, int, int, Any]:
     """Fill the three arrays, which have room for an entry for each line break.
 
     A line holds the fields `range(*fields)` of row, column and value. A value that is not plain
-    is left to the caller: `hard` gets its entry's number and where it starts and stops.
-    Returns a status, the entries and hard values found, and the position reached.
+    is left to the caller: `unparsed` gets its entry's number and where it starts and stops.
+    Returns a status, the entries and unparsed values found, and the position reached.
     """
     at, size = np.uint64(0), np.uint64(len(text))
-    found = n_hard = 0
+    found = n_unparsed = 0
     while at < size:
         field, byte = fields[0], text[at]
         if byte == _PERCENT:
@@ -124,7 +124,7 @@ def parse_lines(
             if byte == _LF or byte == _CR:
                 break
             if field == fields[1]:
-                return BAD_FIELDS, found, n_hard, at
+                return BAD_FIELDS, found, n_unparsed, at
             start, number = at, 0
             while _ZERO <= byte <= _NINE:
                 number = number * 10 + (byte - _ZERO)
@@ -144,20 +144,24 @@ def parse_lines(
                 elif is_whole or not (is_integer or np.isnan(value)):
                     values[found] = value
                 else:
-                    hard[n_hard, 0], hard[n_hard, 1], hard[n_hard, 2] = found, start, at
-                    n_hard += 1
+                    unparsed[n_unparsed, 0], unparsed[n_unparsed, 1], unparsed[n_unparsed, 2] = (
+                        found,
+                        start,
+                        at,
+                    )
+                    n_unparsed += 1
             if field == 0:
                 if not 0 < number <= shape[0]:
-                    return BAD_INDEX, found, n_hard, start
+                    return BAD_INDEX, found, n_unparsed, start
                 rows[found] = number - 1
             elif field == 1:
                 if not 0 < number <= shape[1]:
-                    return BAD_INDEX, found, n_hard, start
+                    return BAD_INDEX, found, n_unparsed, start
                 columns[found] = number - 1
             field += 1
         if field == fields[1]:
             found += 1
         elif field != fields[0]:
-            return BAD_FIELDS, found, n_hard, at
+            return BAD_FIELDS, found, n_unparsed, at
         at += _ONE
-    return OK, found, n_hard, at
+    return OK, found, n_unparsed, at

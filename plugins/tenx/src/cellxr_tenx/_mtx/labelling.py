@@ -71,7 +71,7 @@ def given_table(
     if isinstance(labels, bytes) or not isinstance(labels, Iterable):
         problem = f"{option} cannot be {labels!r}"
         raise UsageError(problem, remedy="Give a file's name or path, or a list of labels.")
-    # With a heading of its own, no label can be taken for one.
+    # The added header keeps the first label from being mistaken for one.
     return Table(option, [("index",), *((str(label),) for label in labels)])
 
 
@@ -195,13 +195,13 @@ class Labelling:
         ]
 
     def _complete(self) -> None:
-        """Find tables for the axes that no name settles."""
-        strangers = {r: n for r, n in self._names.items() if n in self._files.strangers}
-        # One that was taken for want of any other gives way to one that fits.
-        unfit = {r: self._tables[r] for r in strangers if not self._possible({r: self._tables[r]})}
+        """Find tables for the axes whose label file has none of the usual names."""
+        unrelated = {r: n for r, n in self._names.items() if n in self._files.unrelated_labels}
+        # A file with an unrelated name is dropped if its length is wrong and another's is right.
+        unfit = {r: self._tables[r] for r in unrelated if not self._possible({r: self._tables[r]})}
         self._tables = {role: table for role, table in self._tables.items() if role not in unfit}
-        for role in sorted(strangers.keys() - unfit.keys()) if self._writer is None else ():
-            self._warn_of_stranger(strangers[role])
+        for role in sorted(unrelated.keys() - unfit.keys()) if self._writer is None else ():
+            self._warn_of_unrelated(unrelated[role])
         if not self._has_both_axes():
             candidates = self._files.candidates[:MAX_CANDIDATES]
             for _, equals in groupby(candidates, key=lambda candidate: candidate.rank):
@@ -213,7 +213,7 @@ class Labelling:
     def _has_both_axes(self) -> bool:
         return len(self._tables.keys() - {"symbols"}) == 2
 
-    def _warn_of_stranger(self, name: str) -> None:
+    def _warn_of_unrelated(self, name: str) -> None:
         warn(self.file.label, "", f"its labels are taken from {name}, although the names differ")
 
     def _take_from(self, candidates: list[Candidate]) -> None:
@@ -228,7 +228,7 @@ class Labelling:
             if all(other.rows == table.rows for _, other in fitting) and self._fits(role, table):
                 self._tables[role], self._names[role] = table, candidate.name
                 if candidate.role is None or not candidate.is_related:
-                    self._warn_of_stranger(candidate.name)
+                    self._warn_of_unrelated(candidate.name)
 
     def _read(self, candidate: Candidate) -> Table | None:
         file = self._request.file_at(candidate.name)

@@ -31,7 +31,7 @@ _HEADINGS = {
     "gene_symbol": re.compile(r"(gene|feature)?((short)?names?|symbols?)"),
     "feature_type": re.compile(r"(feature)?types?"),
 }
-_SIGNS = {
+_VALUE_PATTERNS = {
     "gene_id": re.compile(r"ENS[A-Z]*[GT]\d{6,}"),
     "feature_type": re.compile(r"^Gene Expression$| Capture$"),
 }
@@ -89,8 +89,8 @@ def gene_axis(
     headings, columns = table.columns(length)
     # Numbers from 1 may be Entrez ids, unless other ids follow.
     if len(columns) > 1 and length and not headings[0] and counts_rows(columns[0]):
-        has_ids = any(_mostly(_SIGNS["gene_id"], column) for column in columns)
-        is_tenx = len(columns) == 3 and _mostly(_SIGNS["feature_type"], columns[2])
+        has_ids = any(_mostly(_VALUE_PATTERNS["gene_id"], column) for column in columns)
+        is_tenx = len(columns) == 3 and _mostly(_VALUE_PATTERNS["feature_type"], columns[2])
         if is_numbered or has_ids or (columns[0][0] == "0" and not is_tenx):
             headings, columns = headings[1:], columns[1:]
     if length and _are_intervals(headings, columns):
@@ -117,7 +117,7 @@ def gene_axis(
 def _features(headings: list[str], columns: list[Column], holds_ids: bool) -> dict[str, Any]:
     names = [_standard_name(heading) for heading in headings]
     # Content shows what a column is where the usual order was not kept.
-    for name, sign in _SIGNS.items():
+    for name, sign in _VALUE_PATTERNS.items():
         free = (n for n in range(len(columns)) if not names[n])
         found = next((n for n in free if _mostly(sign, columns[n])), None)
         if found is not None and name not in names:

@@ -16,7 +16,7 @@ _SYMBOL_COLUMNS = ("gene_symbol", "gene_symbols", "feature_name", "gene_name")
 _TYPE_COLUMNS = ("feature_type", "feature_types")
 _TENX_TYPE = re.compile(r".* (Expression|Capture)|Peaks|Custom")
 _SLOTS = ("obs", "var", "layers", "obsm", "varm", "obsp", "varp", "uns", "groups")
-#: These say how the source was stored, which is nothing to keep.
+#: These only say how the source was stored, so dropping them needs no warning.
 _ABOUT_THE_SOURCE = frozenset({"orientation", "filetype", "version", "format_version"})
 
 

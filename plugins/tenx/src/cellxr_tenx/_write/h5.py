@@ -32,15 +32,15 @@ class TenxH5Writer(Writer):
         columns = {"id": features.ids, "name": features.names, "feature_type": features.types}
         texts = {f"features/{name}": column for name, column in (columns | tags).items()}
         texts |= {"features/_all_tag_keys": list(tags), "barcodes": as_text(content.cells)}
-        is_packed = output.compression == "gzip"
+        is_compressed = output.compression == "gzip"
         with _GuardedFile(output.path, "w+") as disk, h5py.File(disk, "w") as file:
             file.attrs.update(filetype="matrix", version=2)
             group = file.create_group("matrix")
             for name, text in texts.items():
-                compression = "gzip" if is_packed and text else None
+                compression = "gzip" if is_compressed and text else None
                 group.create_dataset(name, data=_ascii(text, name, output), compression=compression)
             group["shape"] = np.array(matrix.shape[::-1], np.int32)
-            _write_matrix(group, matrix, output, is_packed, disk)
+            _write_matrix(group, matrix, output, is_compressed, disk)
         disk.raise_if_failed()
         report_losses(content, output, self.name, {*features.held, *tags})
 
@@ -84,13 +84,13 @@ def _ascii(text: list[str], name: str, output: Output) -> np.ndarray:
 
 
 def _write_matrix(
-    group: Any, matrix: Array, output: Output, is_packed: bool, disk: _GuardedFile
+    group: Any, matrix: Array, output: Output, is_compressed: bool, disk: _GuardedFile
 ) -> None:
     # Readers expect numbers of at least 32 bits.
     smallest = np.float32 if matrix.dtype.kind == "f" else np.int32
     dtype = matrix.dtype if matrix.dtype.itemsize >= 4 else np.dtype(smallest)
-    data = _Appender(group, "data", dtype, is_packed)
-    indices, indptr = (_Appender(group, n, np.int64, is_packed) for n in ("indices", "indptr"))
+    data = _Appender(group, "data", dtype, is_compressed)
+    indices, indptr = (_Appender(group, n, np.int64, is_compressed) for n in ("indices", "indptr"))
     indptr.append(np.zeros(1, np.int64))
     entries = 0
     for block in output.blocks(matrix, sparse=True):
@@ -104,10 +104,10 @@ def _write_matrix(
 
 
 class _Appender:
-    """Grows a dataset by whole chunks, which it compresses on all cores and HDF5 would on one."""
+    """Appends whole chunks, compressed here on all cores, since HDF5 would use only one."""
 
-    def __init__(self, group: Any, name: str, dtype: Any, is_packed: bool) -> None:
-        self._group, self._name, self._is_packed = group, name, is_packed
+    def __init__(self, group: Any, name: str, dtype: Any, is_compressed: bool) -> None:
+        self._group, self._name, self._is_compressed = group, name, is_compressed
         self._waiting = np.empty(0, dtype)
         self._dataset: Any = None
 
@@ -127,7 +127,7 @@ class _Appender:
 
     def _grow(self, count: int, chunk_length: int) -> int:
         if self._dataset is None:
-            filters = {"compression": "gzip", "shuffle": True} if self._is_packed else {}
+            filters = {"compression": "gzip", "shuffle": True} if self._is_compressed else {}
             self._dataset = self._group.create_dataset(
                 self._name,
                 (0,),
@@ -143,7 +143,7 @@ class _Appender:
     def _encoded(self, chunk: np.ndarray) -> bytes:
         from isal import isal_zlib
 
-        if not self._is_packed:
+        if not self._is_compressed:
             return chunk.tobytes()
         shuffled = chunk.view(np.uint8).reshape(len(chunk), -1).T
         return isal_zlib.compress(shuffled.tobytes(), 2)

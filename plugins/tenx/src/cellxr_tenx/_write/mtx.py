@@ -35,7 +35,7 @@ class MtxWriter(Writer):
         output.path.mkdir()
         barcodes = [as_text(content.cells)]
         if all(re.search("[,; ]", barcode) for barcode in barcodes[0][1:200]):
-            barcodes.append([""] * len(barcodes[0]))  # a tab shows that these separate nothing
+            barcodes.append([""] * len(barcodes[0]))  # a tab stops readers from splitting at those
         _write_table(output.path / BARCODES, barcodes, "cell")
         _write_table(output.path / FEATURES, [features.ids, features.names, features.types], "gene")
         with (output.path / MATRIX).open("wb") as file:
@@ -63,7 +63,7 @@ def _write_matrix(file: BinaryIO, matrix: Array, output: Output) -> None:
     for block in output.blocks(matrix, sparse=True):
         is_block_whole = _is_whole(block.data)
         dtype = np.int64 if is_block_whole else np.float64
-        pack = partial(_packed_entries, block, first_cell, dtype)
+        pack = partial(_compressed_entries, block, first_cell, dtype)
         file.writelines(parallel_map(pack, range(0, block.nnz, PIECE_ENTRIES)))
         first_cell, entries = first_cell + block.shape[0], entries + block.nnz
         is_whole &= is_block_whole
@@ -87,7 +87,7 @@ def _is_whole(values: np.ndarray) -> bool:
     return True
 
 
-def _packed_entries(block: Any, first_cell: int, dtype: Any, start: int) -> bytes:
+def _compressed_entries(block: Any, first_cell: int, dtype: Any, start: int) -> bytes:
     from isal import igzip
     from scipy.io import mmwrite
     from scipy.sparse import coo_array
