@@ -173,6 +173,8 @@ def test_globs_and_archives_here_and_in_a_bucket(pair, tmp_path, s3):
         ("day1.5.h5ad day1.7.h5ad", "day1.5 day1.7"),
         ("x/a.h5ad x/a.h5ad x/a_2.h5ad", "a a_3 a_2"),
         ("x/only.h5ad", "only"),
+        ("x/a.rds\0RNA x/b.h5ad", "a b"),
+        ("x/mtx\0GSM1 x/mtx\0GSM2", "GSM1 GSM2"),
     ],
 )
 def test_sample_names(paths, names):
@@ -199,11 +201,17 @@ def test_the_union_keeps_every_samples_order(tmp_path, rng):
     assert "".join(cellxr.concat(written(tmp_path, adatas)).gene.values) == "abcdefg"
 
 
+def test_counts_beside_normalised_values(pair):
+    first, second = (cellxr.open_dataset(path) for path in pair[0].values())
+    with pytest.warns(cellxr.CellxrWarning, match="X may mix counts .*b has 'data'"):
+        cellxr.concat([first, second.assign_attrs(main_layer="data")])
+
+
 def test_little_overlap(tmp_path, rng):
     paths = written(
         tmp_path, {"human": sample(rng, ["CD4", "CD19"]), "mouse": sample(rng, ["Cd4"])}
     )
-    with pytest.warns(cellxr.CellxrWarning, match="'mouse'.*'Cd4'.*only 0.*'CD4'.*species"):
+    with pytest.warns(cellxr.CellxrWarning, match="'mouse'.*'Cd4'.*shares 0.*'CD4'.*species"):
         assert cellxr.concat(paths).sizes["gene"] == 3
     with pytest.raises(ValueError, match=r"mouse\.h5ad: gene: .*no overlap"):
         cellxr.concat(paths, join="inner")

@@ -107,7 +107,8 @@ class _Join:
         return with_indexes(xr.Dataset(self._variables, coords, self._common_attrs()))
 
     def _note(self, what: str, name: str) -> None:
-        self._notes.setdefault(what, []).append(name)
+        if name not in (names := self._notes.setdefault(what, [])):
+            names.append(name)
 
     def _check_matrices(self) -> None:
         lacking = [ElementKey("X", "X") not in sample.elements for sample in self._samples]
@@ -116,6 +117,12 @@ class _Join:
             problem = f"sample {self._names[number]!r} has no matrix of numbers, and others do"
             remedy = "Leave it out, or open it yourself and assign one of its layers to X."
             raise UsageError(problem, file=self._samples[number].file, element="X", remedy=remedy)
+        # A Seurat object without counts has its normalised values as X, and says so.
+        layers = [str(sample.attrs.get("main_layer", "counts")) for sample in self._samples]
+        if len(set(layers)) > 1:
+            for name, layer in zip(self._names, layers, strict=True):
+                if layer != "counts":
+                    self._note("X may mix counts with other values", f"{name} has {layer!r}")
 
     def _add(self, key: ElementKey, parts: list[Element | None]) -> None:
         present = [part for part in parts if part is not None]

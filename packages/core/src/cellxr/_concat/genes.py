@@ -115,7 +115,7 @@ def _check_overlap(
             examples.append(", ".join(map(repr, (sample.genes if keys is None else keys)[:2])))
         number = poor[0]
         problem = (
-            f"sample {names[number]!r} ({examples[1]}, ...) shares only {shared[number]:,} of its "
+            f"sample {names[number]!r} ({examples[1]}, ...) shares {shared[number]:,} of its "
             f"{len(codes[number]):,} genes with {names[0]!r} ({examples[0]}, ...), so there is "
             f"little or no overlap" + (f", as for {len(poor) - 1} more" if len(poor) > 1 else "")
         )

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import takewhile
 
 from cellxr._model.names import claim
 
+#: Stands in a path between the file and the group in it.
+GROUP_MARK = "\0"
 _EXTENSIONS = re.compile(r"(?<=.)(\.[A-Za-z][A-Za-z0-9]{0,7})?(\.(gz|bz2|xz|zst|zip))?\Z")
 #: What Cell Ranger calls its outputs, and GEO leaves after a sample's name.
 _USUAL_ENDING = re.compile(
@@ -19,6 +22,7 @@ def sample_names(paths: Sequence[str]) -> list[str]:
     """From the fewest neighbouring parts of the paths that differ for all, as late as possible."""
     if not paths or not all(paths):
         return [str(number) for number in range(len(paths))]
+    paths = _with_needed_groups(paths)
     split = {path: [part for part in re.split(r"[/\\]|::", path) if part] for path in paths}
     shared = len(
         list(takewhile(lambda level: len(set(level)) == 1, zip(*split.values(), strict=False)))
@@ -33,6 +37,13 @@ def sample_names(paths: Sequence[str]) -> list[str]:
                 if all(names.values()) and len(set(names.values())) == len(names):
                     return _numbered([names[path] for path in paths])
     return _numbered(["_".join(split[path]) for path in paths])
+
+
+def _with_needed_groups(paths: Sequence[str]) -> list[str]:
+    """A group is part of a name only if another group of the same file is joined too."""
+    files = Counter(path.partition(GROUP_MARK)[0] for path in set(paths))
+    parts = (path.partition(GROUP_MARK) for path in paths)
+    return [f"{file}/{group}" if files[file] > 1 else file for file, _, group in parts]
 
 
 def _windows(width: int, depth: int) -> list[slice]:

@@ -12,7 +12,7 @@ import xarray as xr
 from cellxr._base.errors import CellxrError, UsageError
 from cellxr._base.threads import concurrently
 from cellxr._concat.globbing import expand, is_pattern, natural_order
-from cellxr._concat.naming import sample_names
+from cellxr._concat.naming import GROUP_MARK, sample_names
 from cellxr._concat.sample import Sample
 from cellxr._registry.catalog import Catalog
 from cellxr._registry.handle import DatasetHandle
@@ -88,7 +88,7 @@ class Opener:
     def _open(self, source: Any) -> list[tuple[str, Sample]]:
         if isinstance(source, xr.Dataset):
             handle = handle_of(source)
-            path = "/".join([handle.label, *handle.path]) if handle else ""
+            path = f"{handle.label}{GROUP_MARK}{'/'.join(handle.path)}" if handle else ""
             return [(path, Sample(source, self._shared_text))]
         if isinstance(source, xr.DataArray | xr.DataTree):
             remedy = 'Pass a Dataset, such as array.to_dataset(name="X").'

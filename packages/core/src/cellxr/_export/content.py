@@ -168,6 +168,8 @@ def _from_sources(
     for own in handles_of(dataset):
         for name in [*own.children(), *(["uns"] if own.elements.mapping("uns") else [])]:
             holders.setdefault(name, []).append(own)
+    for name in holders.keys() & content.layers.keys() - {"raw"}:
+        del holders[name]  # some formats offer a layer as a group too
     if not choices.raw:
         holders.pop("raw", None)
     cells = origins(dataset, "cell") if handle is not None and holders else None
