@@ -1,5 +1,11 @@
 """Threads: one shared pool for work on the CPU, and short-lived ones for work that waits.
 
+There are three ways to apply a function to many items:
+
+- `parallel_map` computes, in the pool.
+- `concurrently` waits for the network, for all items at once.
+- `prefetched` yields results in order and keeps only a few in memory.
+
 Tasks in the pool never wait for other tasks, so it cannot deadlock. Every wait here can be
 interrupted, and the interruption reaches the threads that the waiter started.
 """
@@ -10,7 +16,7 @@ import contextvars
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import lru_cache
@@ -107,7 +113,7 @@ def concurrently(
             return False
         _settle(future, function, item, caught=caught)
         if future.cancelled() or future.exception() is not None:
-            queue.clear()  # the items before it are under way, so the first error is still found
+            queue.clear()  # earlier items have all started, so the first error is still raised
         return True
 
     def help_out() -> None:
@@ -126,7 +132,7 @@ def concurrently(
                 if len(queue) > 1:
                     helpers += 1
                     _helpers.append(None)
-                    _start(stop, help_out)
+                    _start(help_out, stop, is_pooled())
             stop_if_abandoned()
             run_next(Exception)
         return [result(future) for future in futures]
@@ -135,9 +141,30 @@ def concurrently(
 
 
 def prefetched(
-    function: Callable[[T], R], items: Iterable[T], ahead: int, threads: int | None = None
+    function: Callable[[T], R],
+    items: Iterable[T],
+    ahead: int | None = None,
+    *,
+    threads: int | None = None,
+    is_local: bool = False,
 ) -> Iterator[R]:
-    """Yield `function(item)` in order, up to `ahead` early, on so many threads or on `threads`."""
+    """Yield `function(item)` in order, while other threads work on the next items.
+
+    Args:
+        function: It may both wait and compute.
+        items: What it is applied to.
+        ahead: The most results under way or not yet taken. Leave it out for the blocks of a long
+            read, each of `block_bytes`.
+        threads: How many threads work on them, if not `ahead`.
+        is_local: Whether those blocks are known to be on this machine.
+    """
+    pooled = is_pooled()
+    if ahead is None:
+        ahead, items = BLOCKS_AHEAD, list(items)
+        if (is_local or nothing_remote.get()) and settings.threads <= ahead <= len(items):
+            # Each core has a block and nothing to wait for, so handing parts of the block to the
+            # pool would only add cost. These threads do the pool's work themselves.
+            threads, pooled = settings.threads, True
     pending: deque[Future[R]] = deque()
     waiting: SimpleQueue[tuple[Future[R], T] | None] = SimpleQueue()
     stop, started = threading.Event(), 0
@@ -145,7 +172,7 @@ def prefetched(
     def work() -> None:
         while (task := waiting.get()) is not None and not stop.is_set():
             _settle(task[0], function, task[1])
-            del task  # or the result would live until the next one
+            del task  # else its result stays in memory while we wait for the next task
 
     try:
         for item in items:
@@ -153,7 +180,7 @@ def prefetched(
             waiting.put((pending[-1], item))
             if started < (threads or ahead):
                 started += 1
-                _start(stop, work)
+                _start(work, stop, pooled)
             if len(pending) >= ahead:
                 yield result(pending.popleft())
         while pending:
@@ -164,39 +191,27 @@ def prefetched(
             waiting.put(None)
 
 
-def streamed(
-    function: Callable[[T], R], blocks: Sequence[T], *, is_local: bool = False
-) -> Iterator[R]:
-    """`prefetched`, for the blocks of a long read."""
-    is_local = is_local or nothing_remote.get()
-    if not (is_local and settings.threads <= BLOCKS_AHEAD <= len(blocks)):
-        return prefetched(function, blocks, BLOCKS_AHEAD)
-
-    # With a block for each core and nothing to wait for, handing chunks to the pool only costs.
-    def run(block: T) -> R:
-        _this_thread.pooled = True
-        return function(block)
-
-    return prefetched(run, blocks, BLOCKS_AHEAD, settings.threads)
+streamed = prefetched
 
 
 def block_bytes() -> int:
-    """The size of those blocks. Each may be held twice, as read and as processed."""
+    """The size of a block of a long read. Each may be held twice, as read and as processed."""
     return max(1, settings.memory_budget // (2 * BLOCKS_AHEAD))
 
 
 def is_pooled() -> bool:
+    """Whether this thread runs the pool's tasks itself, instead of handing them over."""
     return getattr(_this_thread, "pooled", False)
 
 
-def _start(stop: threading.Event, function: Callable[..., None], *args: Any) -> None:
+def _start(function: Callable[[], None], stop: threading.Event, pooled: bool) -> None:
+    """Start a thread. It must be `pooled` if a thread of the pool may wait for it."""
     context = contextvars.copy_context()
     context.run(_stop_signals.set, (*_stop_signals.get(), stop))
-    pooled = is_pooled()
 
     def run() -> None:
-        _this_thread.pooled = pooled  # a pool thread may be waiting for this one
-        context.run(function, *args)
+        _this_thread.pooled = pooled
+        context.run(function)
 
     threading.Thread(target=run, name="cellxr-io", daemon=True).start()
 
