@@ -9,14 +9,16 @@ import lzma
 import pickle
 import sys
 import tarfile
+import tempfile
 import zipfile
+from pathlib import Path
 
 import cellxr
 import fsspec
 import numpy as np
 import pytest
 from cellxr._source import compressed, spool
-from cellxr.plugin import Source
+from cellxr.plugin import File, Source
 from support.toy import random_counts, toy_bytes
 from upath import UPath
 
@@ -183,6 +185,17 @@ def test_archives(kind, tmp_path, http_server, monkeypatch):
     check(tmp_path / "packed")
     check(http_server.put(tmp_path / "packed"))
     assert [entry.name for entry in tmp_path.iterdir()] == ["packed"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_reading_an_unpacked_copy_leaves_none_of_it_mapped(monkeypatch, tmp_path):
+    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    data = bytes(range(256)) * 8192
+    file = File.from_bytes(gzip.compress(data), "a.gz").decompressed()
+    assert (file.size, file.read(5, 70_000)) == (len(data), data[5:70_005])
+    assert file.read_all() == file.memory_map().tobytes() == data
+    assert str(tmp_path) not in Path("/proc/self/maps").read_text()
 
 
 @pytest.mark.parametrize("kind", PACKED)

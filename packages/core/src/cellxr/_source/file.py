@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import io
+import mmap
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future
 from functools import partial
-from typing import Any, BinaryIO, TypeVar
+from typing import IO, Any, BinaryIO, TypeVar
 
 import numpy as np
 
@@ -210,6 +212,46 @@ class BufferFile(BaseFile):
         return BufferFile, (bytes(self._data), self.label)
 
 
+class SpooledFile(BaseFile):
+    """A temporary file, which is deleted with this object.
+
+    Each read maps it anew, since the pages of a lasting map would count as our memory once read.
+    Unlike seeking, mapping is safe between threads and forked processes on every system.
+    """
+
+    def __init__(self, file: IO[bytes], label: str) -> None:
+        super().__init__(label, label.rpartition("/")[2])
+        self._file, self._size = file, file.tell()
+        weakref.finalize(self, file.close)
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    def _map(self) -> mmap.mmap:
+        return mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ)
+
+    def read_range(self, start: int, stop: int) -> bytes:
+        with self._map() as mapped:
+            return mapped[start:stop]
+
+    def read_into(self, start: int, out: memoryview) -> int:
+        part = self.memory_map()[start : start + len(out)]
+        np.frombuffer(out, np.uint8)[: len(part)] = part  # NumPy copies without the GIL
+        return len(part)
+
+    def memory_map(self) -> np.ndarray:
+        return np.frombuffer(self._map(), np.uint8)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BufferFile, (self.read_range(0, self._size), self.label)
+
+
+def from_spool(spool: Spool, label: str) -> BaseFile:
+    file = spool.detach()
+    return BufferFile(spool.finish(), label) if file is None else SpooledFile(file, label)
+
+
 class Window(BaseFile):
     """A range of another file. Finding its start may take a read, as it does in a zip."""
 
@@ -269,7 +311,7 @@ class UnpackedFile(BaseFile):
         self._head = b""
 
     def _pieces(self, only_head: bool = False) -> Iterator[Buffer]:
-        stored, total = self.stored_size, 0  # so archives in archives share one limit
+        stored, total = self.stored_size, 0  # nested archives share one limit
         try:
             for piece in self._unpack(only_head):
                 stop_if_abandoned()
@@ -293,7 +335,7 @@ class UnpackedFile(BaseFile):
             for piece in self._pieces():
                 spool.write(piece)
                 advance(len(piece))
-            return BufferFile(spool.finish(), self.label)
+            return from_spool(spool, self.label)
 
     @property
     def is_resolved(self) -> bool:

@@ -25,7 +25,7 @@ class Spool:
 
     def __exit__(self, *exception: object) -> None:
         if self._file is not None:
-            self._file.close()  # the file has no name, and lives as long as its map
+            self._file.close()
 
     def write(self, piece: Buffer) -> None:
         self._pieces.append(piece)
@@ -44,6 +44,12 @@ class Spool:
         self._pieces.clear()
 
     def finish(self) -> memoryview:
+        """All that was written. A temporary file has no name, and lives as long as this map."""
         if self._file is None:
             return memoryview(b"".join(self._pieces))
         return memoryview(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ))
+
+    def detach(self) -> IO[bytes] | None:
+        """Hand over the temporary file, if there is one, in place of `finish`."""
+        file, self._file = self._file, None
+        return file

@@ -7,7 +7,7 @@ import threading
 from typing import Any
 
 from cellxr._base.errors import SourceError, UsageError, redact
-from cellxr._source.file import BaseFile, BufferFile, File
+from cellxr._source.file import BaseFile, File, from_spool
 from cellxr._source.ranges import STREAM_BYTES
 from cellxr._source.spool import Spool
 
@@ -25,7 +25,7 @@ def from_stream(stream: Any) -> File:
     with Spool() as spool:
         while piece := stream.read(STREAM_BYTES):
             spool.write(piece)
-        return BufferFile(spool.finish(), label)
+        return from_spool(spool, label)
 
 
 class StreamFile(BaseFile):
@@ -60,7 +60,8 @@ class StreamFile(BaseFile):
         return data
 
     def __getstate__(self) -> dict[str, Any]:
-        # Not an error yet: a dataset that was loaded has no more use for its file.
+        # Most open files cannot be pickled. Reading the copy raises, but pickling must not: a
+        # dataset that was loaded no longer needs its file.
         return (
             self.__dict__
             if isinstance(self._stream, io.BytesIO)
