@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 
 def blocks_of(array, axis, scratch, **keywords):
-    output = StagedOutput(scratch / "result", scratch, None, "none", None, cellxr.Report(""))
+    output = StagedOutput(scratch / "result", scratch, None, "none", None, [].append)
     return output.blocks(array, axis, **keywords)
 
 

@@ -12,6 +12,7 @@ import cellxr
 import numpy as np
 import pytest
 from cellxr._write import convert, renaming
+from cellxr.plugin import warn
 
 
 def written(writer, target):
@@ -217,3 +218,19 @@ def test_a_full_disk_leaves_nothing(out):
     lines = process.stdout.splitlines()
     assert len(lines) == 20
     assert all(line.startswith(f"True [] {out}") and "Free some space" in line for line in lines)
+
+
+def test_a_warning_about_a_sample_of_a_join_names_that_sample(file_writer, source, out):
+    other = shutil.copy(source, source.with_name("other.bin"))
+
+    def warn_of_both(output):
+        for file in (source, other, other):
+            warn(str(file), "obs/age", "skipped")
+
+    file_writer.midway = warn_of_both
+    with pytest.warns(cellxr.CellxrWarning) as caught:
+        report = cellxr.convert(cellxr.concat([source, other]), out / "joined.rows")
+    warned = [str(w.message) for w in caught if "obs/age" in str(w.message)]
+    assert warned == [f"{source}: obs/age: skipped", f"{other}: obs/age: skipped"]
+    found = [finding.message for finding in report.findings if finding.element == "obs/age"]
+    assert found == [f"in {source}: skipped", f"in {other}: skipped"]

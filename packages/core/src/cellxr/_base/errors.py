@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ClassVar
 
+DAMAGED_FILE_REMEDY = "Get a fresh copy of the file, or write it again from its source."
 _URL_USER = re.compile(r"(?<=://)[^/\s]*@")
 _URL_QUERY = re.compile(r"""(://[^\s?]*)\?[^\s'"]*[=&][^\s'"]*""")
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -62,7 +63,7 @@ class CellxrError(Exception):
 class FormatError(CellxrError, ValueError):
     """The bytes are not what the format requires."""
 
-    _default_remedy = "Get a fresh copy of the file, or write it again from its source."
+    _default_remedy = DAMAGED_FILE_REMEDY
 
 
 class UsageError(CellxrError, ValueError):
@@ -70,7 +71,7 @@ class UsageError(CellxrError, ValueError):
 
 
 class SourceError(CellxrError, OSError):
-    """The bytes could not be had. Unlike a `FormatError`, this never makes us skip an element."""
+    """The bytes could not be read. Unlike a `FormatError`, it never makes us skip an element."""
 
 
 class NotFoundError(SourceError, FileNotFoundError):

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from cellxr._base.errors import (
+    DAMAGED_FILE_REMEDY,
     CellxrError,
     CellxrWarning,
     FormatError,
@@ -52,11 +53,11 @@ class Report:
 
     def error(self, element: str, message: str) -> None:
         """Record that `element` is wrong or unreadable."""
-        self._add("error", element, message)
+        _add(self, Finding("error", element, message))
 
     def warning(self, element: str, message: str) -> None:
         """Record that `element` is odd but usable."""
-        self._add("warning", element, message)
+        _add(self, Finding("warning", element, message))
 
     @contextmanager
     def checking(self, element: str) -> Iterator[None]:
@@ -67,42 +68,50 @@ class Report:
         except FormatError as error:
             self.error(error.element or element, _with_remedy(error))
 
-    def _add(self, severity: Severity, element: str, message: str) -> None:
-        finding = Finding(severity, element, redact(message))
-        if finding not in self.findings:
-            self.findings.append(finding)
-
     def __str__(self) -> str:
         verdict = "valid" if self.ok else "not valid"
         head = printable(f"{self.source}: {verdict} {self.format or ''}".rstrip())
         return "\n".join([head, *(f"  {finding}" for finding in self.findings)])
 
 
+def _add(report: Report, finding: Finding) -> None:
+    finding = replace(finding, message=redact(finding.message))
+    if finding not in report.findings:
+        report.findings.append(finding)
+
+
+#: Takes the name of a file and a finding about it.
+Receiver = Callable[[str, Finding], None]
+_receiver: ContextVar[Receiver | None] = ContextVar("receiver", default=None)
 _LIBRARIES = re.compile(r"(cellxr\w*|xarray|contextlib)(\.|$)")
-_collector: ContextVar[Report | None] = ContextVar("collector", default=None)
 
 
 @contextmanager
-def collecting(report: Report) -> Iterator[None]:
-    """Send what would be warned of inside the block to `report`."""
-    token = _collector.set(report)
+def diverting(receive: Receiver) -> Iterator[None]:
+    """Send what would be warned of inside the block to `receive`."""
+    token = _receiver.set(receive)
     try:
         yield
     finally:
-        _collector.reset(token)
+        _receiver.reset(token)
+
+
+def collecting(report: Report) -> AbstractContextManager[None]:
+    """Send what would be warned of inside the block to `report`, which is about one source."""
+    return diverting(lambda _, finding: _add(report, finding))
 
 
 def warn(file: str, element: str, message: str, *, severity: Severity = "warning") -> None:
     """Warn the user of a fault. Under `cellxr.validate` it becomes a finding of this severity."""
-    if (report := _collector.get()) is not None:
-        report._add(severity, element, message)
+    if (receive := _receiver.get()) is not None:
+        receive(file, Finding(severity, element, message))
     else:
         text = ": ".join(filter(None, (file, element, message)))
         warnings.warn(printable(redact(text)), CellxrWarning, stacklevel=_levels_to_caller())
 
 
 def _levels_to_caller() -> int:
-    """A warning shows the user's line, where there is one on this thread."""
+    """The `stacklevel` at which a warning shows the user's own line, if this thread has one."""
     level, frame = 1, sys._getframe(1)
     while frame.f_back and _LIBRARIES.match(frame.f_globals.get("__name__", "")):
         level, frame = level + 1, frame.f_back
@@ -125,7 +134,7 @@ def skipping(file: str, element: str) -> Iterator[None]:
 
 
 def _with_remedy(error: CellxrError) -> str:
-    """The problem, and the remedy if it says more than that of every damaged file."""
-    if error.remedy in (None, FormatError._default_remedy):
+    """The problem and its remedy, without the general advice that fits any damaged file."""
+    if error.remedy in (None, DAMAGED_FILE_REMEDY):
         return error.problem
     return f"{error.problem.rstrip('.')}. {error.remedy}"

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
-from dataclasses import replace
 from functools import partial
 from pathlib import PurePath
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import xarray as xr
 
 from cellxr._base.errors import CellxrError, UsageError
-from cellxr._base.report import Report, collecting, warn
+from cellxr._base.report import Finding, Report, diverting, warn
 from cellxr._export.content import content_of
 from cellxr._registry.handle import OpenedSource
 from cellxr._registry.writer import Layout
@@ -98,8 +97,13 @@ def open_and_write(
     """
     named = None if to is None else choice.writer_named(to)
     report = Conversion("")
+    warned: list[tuple[str, Finding]] = []
+
+    def note(file: str, finding: Finding) -> None:
+        warned.append((file, finding))
+
     with ExitStack() as stack:
-        with collecting(report):
+        with diverting(note):
             dataset = stack.enter_context(open_source())
         opened_sources = sources_of(dataset)
 
@@ -130,15 +134,15 @@ def open_and_write(
                 layout,
                 compression,
                 dataset.encoding.get("format"),
-                report,
+                partial(note, place.label),
             )
             output.scratch.mkdir()
             (folder / "blocks").mkdir()
-            with collecting(report), closing(output):
+            with diverting(note), closing(output):
                 writer.write(content_of(dataset, folder / "blocks"), output)
             report.shape = (dataset.sizes.get("cell", 1), dataset.sizes.get("gene", 1))
             # Before publishing, so that a filter that makes warnings errors leaves no target.
-            _raise_warnings(report, source_of(dataset), output.own)
+            _raise_warnings(report, warned, source_of(dataset), len(opened_sources) > 1)
             place.publish(output.path, writer, overwrite)
     return report
 
@@ -170,16 +174,20 @@ def _default_options(
     given: Mapping[str, Any] | None,
     is_open: bool,
 ) -> Mapping[str, Any]:
-    """One service's credentials never go to another."""
+    """The target's storage options. One service's credentials are never sent to another."""
     inherited = sources.options_for(protocol, opened_sources)
     if given is not None and (is_open or inherited is None):
         return given  # the source has no use for them
     return inherited or {}
 
 
-def _raise_warnings(report: Report, source: str, about_target: Report) -> None:
-    # An element that the source could not give is missing from the target, which is still valid.
-    report.findings = [replace(finding, severity="warning") for finding in report.findings]
-    for finding in report.findings:
-        file = report.source if finding in about_target.findings else source
-        warn(file, finding.element, finding.message)
+def _raise_warnings(
+    report: Report, warned: list[tuple[str, Finding]], source: str, is_join: bool
+) -> None:
+    """Add each finding to `report` and warn of it, once for each file that it is about."""
+    distinct = dict.fromkeys((file or source, f.element, f.message) for file, f in warned)
+    for file, element, message in distinct:
+        is_about_sample = is_join and file not in (source, report.source)
+        # Never an error: the target lacks what the source could not give, but it is valid.
+        report.warning(element, f"in {file}: {message}" if is_about_sample else message)
+        warn(file, element, message)

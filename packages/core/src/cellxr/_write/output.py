@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +15,7 @@ from cellxr._array.blocks import Sparsified, map_blocks
 from cellxr._array.joined import Joined
 from cellxr._array.runs import Runs, everything, replaced
 from cellxr._array.values import Values
-from cellxr._base.report import Report
+from cellxr._base.report import Finding
 from cellxr._base.threads import block_bytes
 from cellxr._registry.writer import Layout
 from cellxr._write.transposition import transposed_blocks
@@ -30,9 +30,8 @@ class StagedOutput:
     layout: Layout | None
     compression: str
     source_format: str | None
-    report: Report
-    #: Those of the report's findings that are about the target. The others are about the source.
-    own: Report = field(default_factory=lambda: Report(""))
+    #: Takes the writer's warnings, which are about the target.
+    on_warning: Callable[[Finding], None]
     _streams: ExitStack = field(default_factory=ExitStack)
 
     def blocks(self, array: Array, axis: int = 0, *, sparse: bool = False) -> Iterator[Values]:
@@ -41,8 +40,7 @@ class StagedOutput:
         return self._streams.enter_context(closing(_blocks(array, axis, self.scratch)))
 
     def warn(self, element: str, message: str) -> None:
-        self.report.warning(element, message)
-        self.own.warning(element, message)
+        self.on_warning(Finding("warning", element, message))
 
     def close(self) -> None:
         """Stop the reads that a failed writer left under way."""
@@ -52,7 +50,7 @@ class StagedOutput:
 def _blocks(array: Array, axis: int, scratch: Path) -> Any:
     if array.shape[axis] == 0:
         return
-    if _has_mixed_layouts(array, axis):  # or each block would scan a part that lies across it
+    if _has_mixed_layouts(array, axis):  # else each block scans the parts in the other layout
         for part in array.inputs:  # type: ignore[attr-defined]
             yield from _blocks(Joined([part], axis, array.dtype, is_sparse=True), axis, scratch)
     elif array.is_sparse and axis == array.scan_axis:
