@@ -11,7 +11,7 @@ import numpy as np
 
 from cellxr._base.errors import CellxrError
 
-# Asking the system costs more than building an array this small.
+# Smaller arrays are not checked: asking for the free memory costs more than building them.
 _ALWAYS_FITS = 16 << 20
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
@@ -27,7 +27,7 @@ class TooLargeError(CellxrError, MemoryError):
 
 
 def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Like `np.empty`, whose success says nothing where memory is overcommitted."""
+    """`np.empty` after a check for free memory, since the system may promise more than it has."""
     check_available(math.prod(shape) * np.dtype(dtype).itemsize, f"reading shape {shape}")
     return np.empty(shape, dtype)
 

@@ -25,10 +25,11 @@ class Cache:
     def __init__(self, capacity: int | None = None) -> None:
         self._capacity = capacity
         self._values: OrderedDict[Hashable, Any] = OrderedDict()
-        self._reset_locks()
+        self.reset_locks()
         _caches.add(self)
 
-    def _reset_locks(self) -> None:
+    def reset_locks(self) -> None:
+        """Only for a new cache, or one that a child process inherited."""
         self._lock = threading.RLock()
         self._making: dict[Hashable, threading.Event] = {}
 
@@ -85,7 +86,7 @@ _caches: weakref.WeakSet[Cache] = weakref.WeakSet()
 def _after_fork() -> None:
     # The threads that held these locks do not exist in the child.
     for cache in list(_caches):
-        cache._reset_locks()
+        cache.reset_locks()
 
 
 if hasattr(os, "register_at_fork"):

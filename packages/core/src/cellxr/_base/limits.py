@@ -21,5 +21,5 @@ MAX_SEARCH_ENTRIES = 20_000
 MAX_AXIS_LENGTH = 1 << 31
 #: Cells or genes that have no labels. Visium HD has 11 million barcodes.
 MAX_NUMBERED_LABELS = 1 << 24
-#: What a label is counted as against `max_expansion`: its `str`, and its place in an index.
+#: The bytes that one label counts for against `max_expansion`: its `str` and its index entry.
 LABEL_BYTES = 128

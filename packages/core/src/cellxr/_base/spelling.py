@@ -58,3 +58,7 @@ def spelled(in_python: str, on_command_line: str) -> str:
 
 def storage_options_name() -> str:
     return spelled("storage_options", "--storage-option")
+
+
+def target_options_name() -> str:
+    return spelled("target_options", "--target-option")

@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> bool:
 
 def concat(arguments: Namespace) -> bool:
     sources, keywords = arguments.sources, source_keywords(arguments)
-    # A report's findings would not say which of the sources they are about.
+    # The warnings of the join are shown at once, and listed in the report too.
     with warnings.catch_warnings(record=True) as caught:
         joined = cellxr.concat(
             sources[0] if len(sources) == 1 else sources,

@@ -86,7 +86,7 @@ def _summary(handle: DatasetHandle, ds: xr.Dataset, is_complete: bool) -> dict[s
 
 
 def _variable(variable: xr.Variable, is_complete: bool) -> dict[str, Any]:
-    """Only a complete description waits for a long list of categories."""
+    """Describe a variable. A long list of categories is read only if `is_complete`."""
     dtype, slot = variable.dtype, variable.encoding["slot"]
     is_text = dtype.name == "object" and "awkward_form" not in variable.encoding
     described = {

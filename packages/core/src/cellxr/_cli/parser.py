@@ -13,7 +13,7 @@ from cellxr._base.errors import printable, redact
 from cellxr._cli import commands, convert, info, obs, qc
 from cellxr._cli.conditions import Condition
 
-#: A password of digits is still text.
+#: The values of these options stay text, even if they are all digits.
 _ALWAYS_TEXT = re.compile("(key|secret|token|password|name|id)$")
 
 

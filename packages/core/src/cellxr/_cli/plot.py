@@ -74,7 +74,8 @@ def _histogram(panel: Any, values: np.ndarray, title: str, unit: str, counted: s
     )
     if not len(shown):
         return _nothing(panel, "no counts")
-    # Bins hold one integer or two, which would draw a comb: spread each over its unit interval.
+    # Bins that span one or two integers would give a jagged histogram, so each count is spread over
+    # its unit interval.
     is_whole = np.array_equal(shown, np.round(shown))
     spread = shown + np.random.default_rng(0).uniform(-0.5, 0.5, len(shown)) if is_whole else shown
     panel.hist(spread, np.geomspace(spread.min() * 0.9, spread.max() * 1.1, 50), color=COLOUR)

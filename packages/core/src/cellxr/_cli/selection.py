@@ -34,7 +34,7 @@ def selected(
     if unknown := sorted(computed - set(METRICS)):
         raise _no_such_column(ds, unknown[0], [*columns, *METRICS])
     if computed:
-        if "pct_counts_mt" not in computed:  # so that no warning asks for them
+        if "pct_counts_mt" not in computed:  # avoids the warning about mitochondrial genes
             mito = xr.DataArray(np.zeros(ds.sizes["gene"], bool), dims="gene")
         metrics = ds.cellxr.qc(mito, layer=layer)
         columns |= {name: metrics.variables[name] for name in computed}
@@ -49,7 +49,7 @@ def selected(
 
 
 def _mask(conditions: list[Condition], columns: dict[Any, xr.Variable], file: str) -> np.ndarray:
-    """All must hold, but for several `=` on one column, of which any may."""
+    """Where all conditions hold. Several `=` conditions on one column are alternatives."""
     masks: dict[object, np.ndarray] = {}
     for condition in conditions:
         try:

@@ -30,7 +30,7 @@ def check_output(name: str | None, suffixes: tuple[str, ...]) -> None:
 
 
 def refuse_source(name: str | None, ds: xr.Dataset) -> None:
-    """A table's name may well be that of an input, such as `barcodes.tsv.gz`."""
+    """Raise if the table would overwrite an input, such as `barcodes.tsv.gz`."""
     if name is None or not (path := Path(name)).exists():
         return
     for opened in sources_of(ds):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from cellxr._base.errors import CellxrError, FormatError, UsageError, blaming
 from cellxr._base.report import skipping, warn
+from cellxr._base.spelling import keyword
 from cellxr._base.threads import concurrently
 from cellxr._model.content import Content
 from cellxr._registry.discovery import Match, find_datasets
@@ -28,7 +29,10 @@ Choice = tuple[DatasetHandle, str | None]
 
 
 class Catalog:
-    """The main datasets have the first claim to names, and are opened without the others."""
+    """The datasets of a source, and their `group=` names.
+
+    If names clash, the main datasets win. They can be opened without searching for the others.
+    """
 
     def __init__(
         self,
@@ -192,7 +196,7 @@ class Catalog:
         return matches[0]
 
     def _is_main_name(self, wanted: str) -> bool:
-        """Whether it is plain, with no search for the others, that a main dataset is meant."""
+        """Whether `wanted` names a main dataset, so that the others need not be searched for."""
         if len(self._main) > 1:
             return wanted in self._names
         with suppress(FormatError):
@@ -211,7 +215,7 @@ class Catalog:
                 self.label,
                 "",
                 f"opened {self.names[main]!r}, but it also holds "
-                f"{_listed(others)}. Choose one with group=, "
+                f"{_listed(others)}. Choose one with {keyword('group')}, "
                 "or join samples with cellxr.concat",
             )
         self._warn_of_failures()
@@ -252,11 +256,13 @@ class Catalog:
         return choice
 
     def _needs_choice(self, wanted: str) -> UsageError:
-        # Opening many files only to list them would be slow; a second error leads further.
+        # Opening many files to list their groups would be slow, so list only the files. If the
+        # chosen file holds several datasets, the next error lists those.
         is_one_of_many = len(self._main) > 1 and not self._candidates(wanted)
         names = list(self.names.values() if is_one_of_many else filter(None, self.datasets()))
         problem = f"has no single group {wanted!r}" if wanted else f"holds {len(names)} datasets"
-        remedy = f"Choose one with group=: {_listed(names)}." if names else "Leave out group=."
+        group = keyword("group")
+        remedy = f"Choose one with {group}: {_listed(names)}." if names else f"Leave out {group}."
         return GroupError(problem, file=self.label, remedy=remedy)
 
 
@@ -271,14 +277,14 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _by_name(wanted: str, names: Mapping[Match, str]) -> list[tuple[Match, str]]:
-    """The one with the longest name that `wanted` starts with, and what follows that name."""
+    """The match with the longest name that `wanted` starts with, and the rest of `wanted`."""
     rests = ((found, _after(wanted, name)) for found, name in names.items() if name)
     hits = [(found, rest) for found, rest in rests if rest is not None]
     return sorted(hits, key=lambda hit: len(hit[1]))[:1]
 
 
 def _by_end_of_path(wanted: str, matches: Sequence[Match]) -> list[tuple[Match, str]]:
-    """Those whose path ends as `wanted` starts, and what follows."""
+    """The matches whose path ends with the start of `wanted`, each with the rest of `wanted`."""
     hits = []
     for found in matches:
         parts = found.path.split("/")

@@ -19,6 +19,7 @@ from cellxr._base.errors import (
 )
 from cellxr._base.limits import MAX_SEARCH_DEPTH, MAX_SEARCH_ENTRIES
 from cellxr._base.report import Report, collecting, warn
+from cellxr._base.spelling import keyword
 from cellxr._base.threads import concurrently
 from cellxr._model.content import Content, evaluated
 from cellxr._model.elements import opening
@@ -73,7 +74,11 @@ class Discovery:
 
     @cached_property
     def others(self) -> list[Match]:
-        """Those that give way or lie beside a file set. Searched for only when asked."""
+        """The datasets that are never the default. They are searched for on first use.
+
+        Either their format `gives_way`, or they lie beside a set of loose files, such as an MTX
+        trio.
+        """
         matches = [*self._giving_way, *self._search.run_beside_file_sets()]
         if any(match.gives_way for match in matches):
             described = tuple(
@@ -109,16 +114,18 @@ def find_datasets(source: Source, format_name: str | None) -> Discovery:
         if forced and other.priority < 0 and _opens(forced, source):
             return Discovery([Match((), forced, source)], _Search([]))
         problem = f"is in the {other.name} format, not {format_name}"
-        raise FormatError(problem, file=source.label, remedy=f'Open it with engine="{other.name}".')
+        remedy = f"Open it with {keyword('engine', other.name)}."
+        raise FormatError(problem, file=source.label, remedy=remedy)
     if search.failures:
         raise search.failures[min(search.failures)]
     if forced and source.file is not None and not search.other_kinds:
-        return Discovery([Match((), forced, source)], _Search([]))  # it knows best what is wrong
+        # Opening it gives the most exact error.
+        return Discovery([Match((), forced, source)], _Search([]))
     raise _nothing_found(source, search)
 
 
 def _opens(format: Format, source: Source) -> bool:
-    """A format of last resort claims many files, which the one that was asked for may read too."""
+    """Whether `format` opens `source`, which only a catch-all such as CSV recognised."""
     if source.file is None:
         return False
     try:
@@ -135,7 +142,8 @@ class _Search:
         self.failures: dict[str, CellxrError] = {}
         #: By path, what is plainly something that no format reads.
         self.other_kinds: dict[str, OtherKind] = {}
-        #: The claimed folders that may hold more, with the names that are spoken for.
+        #: Recognised folders that may hold further datasets, each with the names that its own
+        #: dataset uses.
         self._file_sets: list[tuple[_Place, Collection[str]]] = []
         self._entries = 0
 
@@ -148,7 +156,7 @@ class _Search:
             raise
 
     def run_beside_file_sets(self) -> list[Match]:
-        """A failure here is recorded, since it is no reason not to open the file set."""
+        """Search the rest of each recognised folder. Failures are recorded, not raised."""
         matches: list[Match] = []
 
         def search(file_set: tuple[_Place, Collection[str]]) -> list[Match]:

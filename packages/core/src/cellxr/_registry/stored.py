@@ -19,7 +19,10 @@ from cellxr._registry.handle import DatasetHandle, OpenedSource
 
 
 class Stored(Node):
-    """It pickles without data, names its file in errors, and notices if that file has changed."""
+    """A plugin's array, as a leaf of the expression tree.
+
+    It pickles without data, names its file in errors, and notices if that file has changed.
+    """
 
     def __init__(
         self, handle: DatasetHandle, address: Address, array: Array, sparse: bool | None = None

@@ -61,7 +61,7 @@ def _zip_members(file: File) -> dict[str, Callable[[], File]]:
     try:
         entries = zipfile.ZipFile(file.open()).infolist()
     except zipfile.BadZipFile as error:
-        if isinstance(error.__context__, SourceError):  # zipfile takes a failed read for damage
+        if isinstance(error.__context__, SourceError):  # zipfile reports a failed read as damage
             raise error.__context__ from None
         problem = f"is a truncated or damaged zip archive ({error})"
         raise TruncatedError(problem, file=file.label) from None
@@ -98,7 +98,7 @@ def _zip_member(archive: File, entry: zipfile.ZipInfo) -> File:
 
 
 class _LargeStoredMember(Window):
-    """Read by ranges, so its checksum is of use only to those who read all of it."""
+    """Read by ranges. Its checksum is verified only when it is streamed or read whole."""
 
     def __init__(self, entry: zipfile.ZipInfo, *place: Any) -> None:
         super().__init__(*place)

@@ -22,13 +22,11 @@ from cellxr._source.reply import (
     error_for_status,
     http_reply,
     lowercased,
+    refusal_remedy,
+    unrequestable,
 )
 from cellxr._source.service import Service, listing_of
 
-_REFUSAL_REMEDY = (
-    'For a public container pass storage_options={"anon": True} (--anon on the command line); '
-    "otherwise check your credentials."
-)
 _BAD_KEYS = {"AuthenticationFailed", "InvalidAuthenticationInfo", "NoAuthenticationInformation"}
 
 
@@ -80,7 +78,7 @@ class AzureService(Service):
             names = [blob.name async for blob in blobs]
         except Exception as error:
             if isinstance(failure := translate_error(error), NotFoundError):
-                return None  # also the answer to a stranger who may read blobs but not list them
+                return None  # also the reply if we may read blobs but not list them
             raise failure from None
         entries = [{"name": n, "type": "directory" if n.endswith("/") else "file"} for n in names]
         files, folders = listing_of(entries, key)
@@ -99,13 +97,12 @@ def translate_error(error: Exception) -> Exception:
     has_no_login = isinstance(error, exceptions.ClientAuthenticationError) and not status
     if code in _BAD_KEYS or has_no_login:
         problem = f"access was refused ({code or 'no Azure credentials were found'})"
-        return CredentialsError(problem, remedy=_REFUSAL_REMEDY)
+        return CredentialsError(problem, remedy=refusal_remedy("container"))
     if code == "BlobArchived":
         return SourceError(f"is archived ({code})", remedy="Move it to an online tier first.")
     if status and status >= 400:
         headers = getattr(getattr(error, "response", None), "headers", None)
-        return error_for_status(status, code, _REFUSAL_REMEDY, headers)
+        return error_for_status(status, code, refusal_remedy("container"), headers)
     if isinstance(error, exceptions.AzureError | OSError) or "aiohttp" in type(error).__module__:
         return TransientError(describe(error))
-    remedy = "Check the URL and storage_options."
-    return SourceError(f"cannot be requested ({describe(error)})", remedy=remedy)
+    return unrequestable(error)

@@ -96,7 +96,7 @@ class _Run:
     def _is_full(self, request: Request) -> bool:
         count = len(self._downloading) + len(self._working)
         over_budget = self._bytes_in_flight + request.weight > settings.memory_budget
-        # Replies that wait for a core must not keep the network idle.
+        # Keep sending requests while earlier replies wait to be decoded.
         return (count > 0 and over_budget) or (
             len(self._downloading) >= settings.concurrency or count >= 2 * settings.concurrency
         )
@@ -183,7 +183,8 @@ def _check_length(request: Request, length: int) -> None:
         raise FormatError(problem, file=request.file.label)
 
 
-#: True while a dataset is being opened: versions were just pinned, so caches may answer.
+#: True while a dataset is being opened. The files' versions were just checked, so reads may be
+#: served from caches.
 reading_structure: contextvars.ContextVar[bool] = contextvars.ContextVar(
     "reading_structure", default=False
 )

@@ -14,11 +14,11 @@ from typing import Any
 
 import fsspec
 
-from cellxr._base.errors import CredentialsError, NotFoundError, RefusedError, SourceError
+from cellxr._base.errors import CredentialsError, NotFoundError, RefusedError
 from cellxr._base.settings import settings
 from cellxr._source.file import Buffer
 from cellxr._source.folder import Listing
-from cellxr._source.reply import Reply, TransientError, Version, describe
+from cellxr._source.reply import Reply, TransientError, Version, describe, unrequestable
 from cellxr._source.sessions import SessionService, within
 from cellxr._source.spool import Spool
 
@@ -55,7 +55,7 @@ class FtpService(SessionService):
         except ftplib.error_perm as error:
             if not str(error).startswith(_UNKNOWN_COMMAND):
                 raise
-            start, data = 0, _transfer(ftp, path, 0, version.size)  # it cannot start midway
+            start, data = 0, _transfer(ftp, path, 0, version.size)  # it cannot start at an offset
         if _version(ftp, path) != version:
             raise TransientError("it changed while it was read")
         return Reply(data, start, version)
@@ -68,8 +68,7 @@ class FtpService(SessionService):
             return RefusedError(f"access was refused ({error})")
         if isinstance(error, ftplib.all_errors):
             return TransientError(describe(error))
-        remedy = "Check the URL and storage_options."
-        return SourceError(f"cannot be requested ({describe(error)})", remedy=remedy)
+        return unrequestable(error)
 
 
 def _version(ftp: ftplib.FTP, path: str) -> Version:

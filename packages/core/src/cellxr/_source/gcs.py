@@ -15,13 +15,8 @@ import fsspec
 from cellxr._base.errors import CredentialsError, NotFoundError, SourceError
 from cellxr._source.folder import Listing
 from cellxr._source.http import HttpService, download, host_of, http_client
-from cellxr._source.reply import Reply, TransientError, describe, error_for_status
+from cellxr._source.reply import Reply, TransientError, describe, error_for_status, refusal_remedy
 from cellxr._source.service import Service, in_thread, listing_of
-
-_REFUSAL_REMEDY = (
-    'For a public bucket pass storage_options={"anon": True} (--anon on the command line); '
-    "otherwise check your credentials."
-)
 
 
 class _Client(NamedTuple):
@@ -49,11 +44,11 @@ class GcsService(HttpService):
 
     def _error_for(self, response: Any, url: str) -> Exception:
         if response.status == 401:
-            return CredentialsError("access was refused (HTTP 401)", remedy=_REFUSAL_REMEDY)
+            return CredentialsError("access was refused (HTTP 401)", remedy=refusal_remedy())
         if response.status == 400:
             remedy = 'If the requester pays, pass {"requester_pays": "your-project"}.'
             return SourceError("the server answered HTTP 400", remedy=remedy)
-        return error_for_status(response.status, "", _REFUSAL_REMEDY, response.headers)
+        return error_for_status(response.status, "", refusal_remedy(), response.headers)
 
     async def get(self, client: _Client, path: str, start: int, stop: int | None) -> Reply:
         url = f"{client.fs.url(path)}&{urlencode(_payer(client.fs))}".removesuffix("&")
@@ -96,5 +91,5 @@ async def _authorization(fs: Any) -> dict[str, str]:
         raise TransientError(describe(error)) from None
     except Exception as error:
         problem = f"the credentials cannot be renewed ({describe(error)})"
-        raise CredentialsError(problem, remedy=_REFUSAL_REMEDY) from None
+        raise CredentialsError(problem, remedy=refusal_remedy()) from None
     return headers

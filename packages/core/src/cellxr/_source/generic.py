@@ -12,6 +12,7 @@ from fsspec import AbstractFileSystem
 
 from cellxr._base.errors import NotFoundError, RefusedError, SourceError
 from cellxr._base.settings import settings
+from cellxr._base.spelling import storage_options_name
 from cellxr._source.folder import Listing
 from cellxr._source.reply import Reply, TransientError, Version, describe, error_for_status
 from cellxr._source.service import Service, in_thread, listing_of
@@ -22,7 +23,6 @@ _NOT_THREAD_SAFE = {"ftp", "sftp", "ssh", "tar", "libarchive", "blockcache", "ca
 _SLOWEST_BYTES_PER_SECOND = 16 << 10
 _TAG_KEYS = ("generation", "xet_hash", "blob_id", "ETag", "etag", "md5Hash")
 _TIME_KEYS = ("mtime", "LastModified", "last_modified", "modified", "modify", "created")
-_REMEDY = "Check your credentials and storage_options."
 _one_at_a_time = threading.Lock()
 
 
@@ -110,7 +110,7 @@ def _protocol(fs: Any) -> str:
 
 
 def _forget_listings(fs: Any) -> None:
-    """All of them: many file systems answer for a file from the listing of a folder above it."""
+    """Drop all cached listings: many file systems look a file up in that of a folder above it."""
     for layer in layers(fs):
         layer.invalidate_cache()
 
@@ -119,10 +119,11 @@ def _first(info: dict[str, Any], *keys: str) -> Any:
     return next((info[key] for key in keys if info.get(key) is not None), None)
 
 
-def translate_error(error: Exception, remedy: str = _REMEDY) -> Exception:
+def translate_error(error: Exception, remedy: str | None = None) -> Exception:
+    remedy = remedy or f"Check your credentials and {storage_options_name()}."
     if isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError):
         return NotFoundError("no such file")
-    if isinstance(error, PermissionError) or str(error).startswith("Forbidden"):  # as gcsfs has it
+    if isinstance(error, PermissionError) or str(error).startswith("Forbidden"):  # gcsfs's wording
         return RefusedError(f"access was refused ({error})", remedy=remedy)
     for holder in (error, getattr(error, "response", None)):
         for attribute in ("status", "status_code", "code"):

@@ -34,6 +34,7 @@ from cellxr._source.reply import (
     http_reply,
     lowercased,
     range_header,
+    unrequestable,
 )
 from cellxr._source.service import Service
 from cellxr._source.spool import Spool
@@ -169,13 +170,12 @@ class HttpService(Service):
             remedy = "If your site has its own certificates, name them in REQUESTS_CA_BUNDLE."
             raise SourceError(f"cannot be requested ({describe(error)})", remedy=remedy) from None
         except (aiohttp.InvalidURL, TypeError, ValueError) as error:
-            problem = f"cannot be requested ({describe(error)})"
-            raise SourceError(problem, remedy="Check the URL and storage_options.") from None
+            raise unrequestable(error) from None
         except (aiohttp.ClientError, OSError) as error:
             raise TransientError(describe(error)) from None
 
     def _note_headers(self, headers: Mapping[str, str]) -> None:
-        """Learn from the host's own reply, before any redirect."""
+        """Note the rate limit that the host announces in its own reply, before any redirect."""
         if (left := allowance(headers)) is not None:
             self.pace.note_allowance(*left)
 

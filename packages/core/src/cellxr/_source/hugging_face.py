@@ -40,7 +40,8 @@ class HuggingFaceService(HttpService):
             options["token"] = False
         super().__init__("hf", options, host_of(options.get("endpoint") or constants.ENDPOINT))
         self._opened_path = path
-        #: The commit that was opened. Files are not dated, so only this keeps a folder whole.
+        #: The commit that was opened. Files have no dates here, so reading all from one commit is
+        #: the only way to avoid mixing versions.
         self._commit: str | None = None
 
     def _connect(self) -> _Client:

@@ -28,7 +28,8 @@ from cellxr._source.folder import BaseFolder, Listing
 #: Each read opens the file, which a network file system makes slow. So structure is read by pages.
 PAGE_BYTES = 16 << 10
 CACHED_PAGES = 128
-#: In a folder with more files than this and a wrong clock, new files are not told from old.
+#: If the file server's clock is wrong, a folder with more files than this is not checked for files
+#: written after it was opened.
 MAX_DATED_FILES = 100_000
 
 
@@ -37,7 +38,8 @@ class _OpeningTime:
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._value = folder, time.time_ns()
-        #: The later times that files had all along, if the clock that dates them runs ahead.
+        #: Modification times that were already in the future when first seen. They come from a
+        #: clock that runs ahead, and do not mean that a file is new.
         self._early_stamps: set[int] | None = None
 
     def is_before(self, stamp: int) -> bool:
@@ -46,8 +48,8 @@ class _OpeningTime:
             return False
         if stamp <= time.time_ns():
             return stamp not in (self._early_stamps or ())
-        # A time in the future says that a clock is off, as a file server's may be. Ours will pass
-        # the times of the other files soon, so they are noted now.
+        # A time in the future means that the file server's clock is ahead. Note the times of the
+        # other files now: once our clock passes them, they would look newly written.
         if self._early_stamps is None:
             stamps = list(islice(_stamps_below(self._folder), MAX_DATED_FILES))
             self._early_stamps = {found for found in stamps if found > self._value}

@@ -34,7 +34,7 @@ class Location(Resolved):
             if place.reply_count == reply_count:  # all was cached, so no reply showed the version
                 place.check_unchanged()
             return values
-        if place.is_remote:  # a reply shows the version of one file, not of the folder
+        if place.is_remote:  # reading one file of a folder does not check the others
             tasks: list[Callable[[], Any]] = [place.check_unchanged, read]
             return concurrently(lambda task: task(), tasks)[1]
         place.check_unchanged()

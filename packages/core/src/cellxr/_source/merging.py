@@ -23,7 +23,7 @@ GATHERING_SECONDS = 0.005
 GATHERING_ROUNDS = 10
 #: A read often goes on to the bytes between its first ranges, so those are kept for a moment.
 KEEPING_SECONDS = 1.0
-#: A limit that makes a request worth fewer bytes than this is too mild to merge for.
+#: Ranges are merged only if saving a request is worth more unwanted bytes than this.
 SMALLEST_GAP = 64 << 10
 
 #: One attempt at a range, given the client, `start` and `stop`.
@@ -54,7 +54,7 @@ class RangeQueue:
     def __init__(self, service: Service, path: str, get: Get) -> None:
         self._service, self._path, self._get = service, path, get
         self._waiting: list[_Wanted] = []
-        #: Those in flight, and those that are kept.
+        #: Transfers in flight, and finished ones whose bytes are kept for `KEEPING_SECONDS`.
         self._transfers: list[_Transfer] = []
         self._workers: set[asyncio.Task[None]] = set()
         self._expiry: asyncio.TimerHandle | None = None
@@ -66,7 +66,7 @@ class RangeQueue:
         return gap if gap > SMALLEST_GAP else 0
 
     async def get(self, client: Any, start: int, stop: int, *, must_ask: bool = False) -> Reply:
-        """A reply that covers this range. If it `must_ask`, that is none that was kept."""
+        """A reply that covers this range. With `must_ask`, it always comes from a new request."""
         if must_ask or not self._gap:
             with suppress(_Withdrawn):
                 return await self._get_alone(client, start, stop, may_withdraw=not must_ask)
@@ -107,7 +107,7 @@ class RangeQueue:
             self._expiry = asyncio.get_running_loop().call_later(KEEPING_SECONDS, self._expire)
 
     async def _carry_out(self, client: Any, transfer: _Transfer) -> None:
-        """Its ranges are chosen when its turn comes."""
+        """Make one merged request. Its ranges are chosen only when the host lets us send it."""
 
         def check() -> None:
             self._waiting = _pending(self._waiting)
@@ -136,7 +136,7 @@ class RangeQueue:
             self._transfers = [other for other in self._transfers if other not in dropped]
 
     def _fill(self, transfer: _Transfer) -> None:
-        """Give it the range that has waited longest, and those near that."""
+        """Assign to `transfer` the range that has waited longest, and the ranges near it."""
         gap, longest = self._gap, settings.memory_budget // (2 * MAX_TRANSFERS)
         groups: list[_Transfer] = []
         for wanted in sorted(self._waiting, key=lambda wanted: wanted.start):
@@ -162,7 +162,7 @@ class RangeQueue:
 
 
 def _pending(ranges: list[_Wanted]) -> list[_Wanted]:
-    """Those that are neither served nor cancelled."""
+    """The ranges that are neither served nor cancelled."""
     return [wanted for wanted in ranges if not wanted.reply.done()]
 
 

@@ -50,7 +50,7 @@ def refuse_non_data(file: File) -> None:
 class OtherKind(NamedTuple):
     name: str
     remedy: str
-    #: Whether it may be what someone who gave its folder wanted to open. A picture is not.
+    #: Whether a user who opens its folder may have meant this file. For a picture, no.
     is_data: bool = True
 
 

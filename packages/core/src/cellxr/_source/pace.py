@@ -19,7 +19,8 @@ FIRST_BACKOFF_SECONDS = 0.1
 LONGEST_BACKOFF_SECONDS = 8.0
 #: How long a host counts as limited after it last made us wait.
 LIMIT_MEMORY_SECONDS = 60.0
-#: A host that names no wait is asked at this share of the rate that it accepted, then faster.
+#: If a host refuses requests without saying how long to wait, we resume at this share of the rate
+#: that it accepted, and then speed up.
 RATE_SHARE = 0.85
 RATE_GROWTH_PER_SECOND = 1.03
 LOWEST_RATE = 10.0
@@ -56,7 +57,7 @@ _waiting_time: ContextVar[WaitingTime | None] = ContextVar("waiting_time", defau
 
 
 def waiting_time() -> WaitingTime:
-    """That of the read in progress. A request outside any read has its own."""
+    """The waiting time of the read in progress. A request outside any read gets its own."""
     return _waiting_time.get() or WaitingTime()
 
 
@@ -71,7 +72,10 @@ def one_read() -> Iterator[None]:
 
 
 class Pace:
-    """Only fsspec's event loop uses it, so it needs no lock. Times are those of `monotonic`."""
+    """Spaces out the requests to one host, to stay within its rate limit.
+
+    Only fsspec's event loop uses it, so it needs no lock. Times are those of `monotonic`.
+    """
 
     def __init__(self, host: str) -> None:
         self._host = host
@@ -140,11 +144,11 @@ class Pace:
         """The host says that so many requests are left for the next `seconds`."""
         if requests == 0:
             self._pause(seconds)
-        elif requests <= 2 * settings.concurrency:  # merge now, and the wait may never come
+        elif requests <= 2 * settings.concurrency:  # merge ranges now, to avoid the limit
             self._limited_until = max(self._limited_until, monotonic() + seconds)
 
     def note_refusal(self, sent: float, wait: float | None, *, may_be_chance: bool) -> None:
-        """The request sent at this time was turned away, perhaps with the `wait` to keep."""
+        """Note that the request sent at time `sent` was refused, perhaps with a time to `wait`."""
         now = monotonic()
         self._refused.append(sent)
         if may_be_chance:

@@ -52,7 +52,7 @@ class ReadAhead:
                     self._pieces[number] = self._send(start, start + self._piece)
 
     def get(self, start: int, stop: int) -> bytes | None:
-        """These bytes, if they have been asked for."""
+        """These bytes, if they lie in a region that was read ahead."""
         if not self._pieces:
             return None
         numbers = range(start // self._piece, (min(stop, self._size) - 1) // self._piece + 1)
@@ -63,7 +63,7 @@ class ReadAhead:
             try:
                 data = result(self._pieces[number], is_shared=True)
             except CellxrError:
-                return None  # an ordinary request will tell
+                return None  # the ordinary request will report the failure
             base = number * self._piece
             parts.append(data[max(start - base, 0) : stop - base])
         return b"".join(parts)

@@ -50,7 +50,7 @@ class OpeningTime:
         """Whether a file that was just seen was written after the folder was opened."""
         now = server_time or time.time()
         if self._value is None:
-            # A file from the future shows that the clock which dates the files is not this one.
+            # A date in the future means that another clock dates the files: ignore their dates.
             self._value = math.inf if modified and modified > now + 1 else now
         # Times come in whole seconds, and some servers give "now" for every file.
         return modified is not None and self._value + 1 < modified < now
@@ -67,13 +67,13 @@ class RemoteFile(BaseFile):
         self._ignores_ranges = False
         #: Whether the cache was just filled for the next read. Later reads ask the server again.
         self._is_fresh = False
-        #: A worker's copy is opened for one element, so most of the structure is of no use to it.
+        #: A copy in a worker process reads a single element, so it does not read ahead.
         self._is_unpickled = False
         self.reply_count = 0
         #: The name under which the server offers the file, if it gives one.
         self.offered_name: str | None = None
         self._has_mirrors = False
-        #: What only the event loop uses, and no other process may inherit.
+        #: Queues and locks of the event loop. They are not pickled or used after a fork.
         self._loop_state = Cache()
 
     @property
@@ -194,8 +194,9 @@ class RemoteFile(BaseFile):
             reply = await queue.get(client, start, stop, must_ask=must_ask)
         if not self._may_be_from_mirror(reply):
             return reply
-        # Equal bytes cannot be proven short of two downloads, so only the version that was opened
-        # is taken. Until that has worked once, one range tries at a time: the file may be new.
+        # The reply names another version: it came from a mirror, or the file has changed. We cannot
+        # tell which, so ask again until a server has the version that was opened. Until that has
+        # worked once, only one range tries at a time, in case the file has changed.
         async with nullcontext() if self._has_mirrors else self._on_loop("search", asyncio.Lock):
             assert self._version is not None
             again = partial(
@@ -225,7 +226,8 @@ class RemoteFile(BaseFile):
         if reply.version is None:
             return reply
         if start > 0 and not len(reply.data) and (self._version is None or self._ignores_ranges):
-            # The range may lie past the end only of the encoded bytes, which no refusal says.
+            # An empty reply may mean that the object is stored gzipped, and so is shorter than its
+            # content. Only a reply with data says so.
             first = await self.service.get(client, self.path, 0, 1)
             reply = first if first.is_gzipped else reply
         assert reply.version is not None

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from isal.isal_zlib import crc32
 
 from cellxr._base.errors import NotFoundError, RefusedError, SourceError
+from cellxr._base.spelling import spelled, storage_options_name
 from cellxr._source.file import Buffer
 
 _TRANSIENT_STATUSES = {408, 500, 502, 504}
@@ -27,7 +28,7 @@ class Version(NamedTuple):
     #: The service's own name for the version. One that starts with "W/" is weak, as in HTTP.
     tag: str | None = None
     modified: float | None = None
-    #: Of the content, where all of it came in one reply.
+    #: A checksum of the content, if all of it came in one reply.
     checksum: int | None = None
 
     def differs_from(self, other: Version) -> bool:
@@ -87,7 +88,21 @@ def error_for_status(
         return BusyError(text, wait, may_be_fault=status == 503 and wait is None)
     if status in _TRANSIENT_STATUSES:
         return TransientError(text)
-    return SourceError(f"the server answered {text}", remedy="Check the URL and storage_options.")
+    return SourceError(f"the server answered {text}", remedy=address_remedy())
+
+
+def address_remedy() -> str:
+    return f"Check the URL and {storage_options_name()}."
+
+
+def refusal_remedy(place: str = "bucket") -> str:
+    anon = spelled('storage_options={"anon": True} (--anon on the command line)', "--anon")
+    return f"For a public {place} pass {anon}; otherwise check your credentials."
+
+
+def unrequestable(error: Exception) -> SourceError:
+    """For a failure that another try would not mend."""
+    return SourceError(f"cannot be requested ({describe(error)})", remedy=address_remedy())
 
 
 def lowercased(headers: Mapping[str, str]) -> dict[str, str]:

@@ -29,12 +29,14 @@ from cellxr._base.errors import (
     UsageError,
     redact,
 )
+from cellxr._base.spelling import storage_options_name
 from cellxr._source.file import BufferFile, File
 from cellxr._source.folder import Folder
 from cellxr._source.generic import GenericService, layers
 from cellxr._source.local import LocalFile, LocalFolder
 from cellxr._source.non_data import HTML_PROBLEM, HTML_REMEDY, is_html
 from cellxr._source.remote import RemoteFile, RemoteFolder
+from cellxr._source.reply import address_remedy
 from cellxr._source.s3 import S3Service
 from cellxr._source.service import Service
 from cellxr._source.stream import from_stream
@@ -140,7 +142,7 @@ def _from_text(url: str, options: dict[str, Any]) -> Resolved:
         return _remote(*service_for_link(url, options))
     if protocol in ("s3", "s3a") and not chained:
         if "@" in url.partition("://")[2].partition("/")[0]:
-            remedy = "Pass them in storage_options, or use a profile."
+            remedy = f"Pass them in {storage_options_name()}, or use a profile."
             raise UsageError("an S3 URL cannot hold keys", file=redact(url), remedy=remedy)
         path = url.partition("://")[2]
         return _remote(S3Service(options, path), path)
@@ -195,9 +197,7 @@ def reaching(url: str) -> Iterator[None]:
         raise NotFoundError("no such file", file=redact(url)) from None
     except Exception as error:
         problem = f"cannot be reached ({type(error).__name__}: {error})"
-        raise SourceError(
-            problem, file=redact(url), remedy="Check the URL and storage_options."
-        ) from None
+        raise SourceError(problem, file=redact(url), remedy=address_remedy()) from None
 
 
 def _on_filesystem(fs: Any, path: str, options: dict[str, Any]) -> Resolved:
@@ -234,7 +234,8 @@ def _remote(service: Service, path: str) -> Resolved:
         raise
     except Exception as error:
         problem = service.redact_secrets(f"cannot be reached ({type(error).__name__}: {error})")
-        raise SourceError(problem, file=folder.label, remedy="Check storage_options.") from None
+        remedy = f"Check {storage_options_name()}."
+        raise SourceError(problem, file=folder.label, remedy=remedy) from None
     if service.is_folder(path):
         return Resolved(folder, lookup_error=NotFoundError("no such folder", file=folder.label))
     file = RemoteFile(service, path)

@@ -22,6 +22,8 @@ from cellxr._source.reply import (
     http_reply,
     http_version,
     range_header,
+    refusal_remedy,
+    unrequestable,
 )
 from cellxr._source.service import Service, listing_of
 
@@ -32,10 +34,6 @@ _BAD_KEYS = {
     "SignatureDoesNotMatch",
     "TokenRefreshRequired",
 }
-_REFUSAL_REMEDY = (
-    'For a public bucket pass storage_options={"anon": True} (--anon on the command line); '
-    "otherwise check your credentials."
-)
 
 
 class S3Service(Service):
@@ -73,7 +71,7 @@ class S3Service(Service):
         options |= {"use_listings_cache": False, "skip_instance_cache": True, "asynchronous": False}
         fs = fsspec.filesystem("s3", **options)
         fs.retries = 1
-        fs.connect()  # now, or several threads would each make a client
+        fs.connect()  # connect now, or several threads would each make a client
         return fs
 
     async def get(self, fs: Any, path: str, start: int, stop: int | None) -> Reply:
@@ -130,14 +128,14 @@ def translate_error(error: Exception) -> Exception:
         if code == "RequestTimeout":  # S3 sends it with status 400
             return TransientError(code)
         if code in _BAD_KEYS:
-            return CredentialsError(f"access was refused ({code})", remedy=_REFUSAL_REMEDY)
+            return CredentialsError(f"access was refused ({code})", remedy=refusal_remedy())
         if code == "InvalidObjectState":
             remedy = "Restore it first, as with `aws s3api restore-object`."
             return SourceError(f"is archived in Glacier ({code})", remedy=remedy)
         headers = _response(error)["ResponseMetadata"].get("HTTPHeaders")
-        return error_for_status(status, "" if code.isdigit() else code, _REFUSAL_REMEDY, headers)
+        return error_for_status(status, "" if code.isdigit() else code, refusal_remedy(), headers)
     if isinstance(error, exceptions.NoCredentialsError | exceptions.PartialCredentialsError):
-        return CredentialsError("no S3 credentials were found", remedy=_REFUSAL_REMEDY)
+        return CredentialsError("no S3 credentials were found", remedy=refusal_remedy())
     transient = (
         exceptions.HTTPClientError,
         exceptions.ConnectionError,
@@ -145,6 +143,4 @@ def translate_error(error: Exception) -> Exception:
     )
     if isinstance(error, (*transient, ClientError, OSError)):
         return TransientError(describe(error))
-    return SourceError(
-        f"cannot be requested ({describe(error)})", remedy="Check the URL and storage_options."
-    )
+    return unrequestable(error)

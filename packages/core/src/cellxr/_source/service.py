@@ -39,12 +39,12 @@ class Service:
     replies_carry_version = True
     #: Unwanted bytes that are worth fetching to save a request, even where there is no limit.
     bytes_per_request = 0
-    #: Whether servers that name the same bytes differently may answer for one address.
+    #: Whether one address may lead to several servers, whose ETags differ for the same bytes.
     may_have_mirrors = False
 
     def __init__(self, protocol: str, options: Mapping[str, Any], host: str) -> None:
         self.protocol, self.options, self.host = protocol, dict(options), host
-        # With the environment in it, a source that is opened after a change of keys gets the new.
+        # The token includes the environment, so that changed credentials get a new client.
         variables = {name: os.environ[name] for name in filter(_CLIENT_VARIABLE.search, os.environ)}
         self._client_token = tokenize(sorted(self.options.items()), variables, fsspec.config.conf)
 
@@ -118,7 +118,7 @@ class Service:
         return type(self), self.protocol, self._client_token, os.getpid(), limits
 
     def _renewed(self, client: Any) -> Any:
-        """A client that has looked for credentials since `client` did."""
+        """A new client in place of `client`, which looks for credentials afresh."""
         _clients.discard(self._client_key(), client)
         return self.client
 
@@ -132,7 +132,7 @@ class Service:
         attempt: Callable[[Any], Awaitable[T]],
         check: Callable[[], None] = lambda: None,
     ) -> T:
-        """Call `attempt(client)` in the host's turns, until it answers or `check` raises."""
+        """Call `attempt(client)` at the host's pace, until it succeeds or `check` raises."""
         try:
             try:
                 return await self._repeat(client, attempt, check)
@@ -169,7 +169,8 @@ class Service:
             is_limit = False
             if isinstance(failure, BusyError):
                 pace.note_refusal(sent, failure.wait, may_be_chance=failure.may_be_fault)
-                # A 503 is a limit, and no fault, while we are slowed down and others get through.
+                # If we are already slowed down and other requests succeed, a 503 is the rate limit
+                # at work, and does not use up a retry.
                 others_pass = pace.bytes_per_request > 0 and pace.last_served > previous
                 is_limit = not failure.may_be_fault or others_pass
             previous = sent
@@ -214,7 +215,7 @@ def in_thread(function: Callable[..., T], *args: Any) -> Awaitable[T]:
 
 
 def listing_of(entries: Any, path: str) -> Listing:
-    """From the entries that fsspec's `ls` gives for `path`."""
+    """A listing made of the entries that fsspec's `ls` gives for `path`."""
     files: set[str] = set()
     folders: set[str] = set()
     for entry in entries:

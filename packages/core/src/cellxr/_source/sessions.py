@@ -14,7 +14,7 @@ from cellxr._source.reply import Reply, TransientError
 from cellxr._source.service import Service, in_thread
 
 T = TypeVar("T")
-#: Public servers allow each address only a few.
+#: Connections to one host. Public servers allow each client only a few.
 MAX_CONNECTIONS = 2
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import fsspec
 import paramiko
 
-from cellxr._base.errors import CredentialsError, NotFoundError, RefusedError, SourceError
+from cellxr._base.errors import CredentialsError, NotFoundError, RefusedError
 from cellxr._base.settings import settings
 from cellxr._source.folder import Listing
-from cellxr._source.reply import Reply, TransientError, Version, describe
+from cellxr._source.reply import Reply, TransientError, Version, describe, unrequestable
 from cellxr._source.sessions import SessionService, within
 
 #: The most that every server sends in one packet.
@@ -62,8 +62,7 @@ class SftpService(SessionService):
         is_network = isinstance(error, OSError | EOFError | paramiko.SSHException)
         if is_network and not isinstance(error, FileNotFoundError):  # of a key file
             return TransientError(describe(error))
-        remedy = "Check the URL and storage_options."
-        return SourceError(f"cannot be requested ({describe(error)})", remedy=remedy)
+        return unrequestable(error)
 
 
 def _version(status: Any) -> Version:

@@ -140,5 +140,5 @@ class ChunkGrid:
 
 
 def _target_key(parts: list[tuple[_Axis, int]]) -> Any:
-    # Without the ellipsis, a chunk of text with no axes would itself become the item.
+    # The ellipsis makes NumPy copy the text out of a 0-d chunk, not store the array itself.
     return (*(axis.target(i) for axis, i in parts), ...)

@@ -34,7 +34,8 @@ def inflate_zlib(data: Buffer, limit: int) -> Buffer:
 
 def inflate_gzip(data: Buffer, limit: int) -> Buffer:
     try:
-        # libdeflate is the faster, but stops after one member. A member ends with its size.
+        # libdeflate is faster, but decodes only one gzip member. The last four bytes of a member
+        # are its size, which shows whether there is only one.
         may_be_one = 0 < limit == int.from_bytes(data[-4:], "little") <= len(data) * _DEFLATE_RATIO
         if may_be_one and len(decoded := deflate.gzip_decompress(data, limit)) == limit:
             return decoded

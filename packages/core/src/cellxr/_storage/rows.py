@@ -11,6 +11,7 @@ from itertools import chain, islice
 import numpy as np
 
 from cellxr._base.errors import FormatError, UsageError
+from cellxr._base.spelling import keyword
 from cellxr._source.file import File
 from cellxr._source.non_data import refuse_non_data
 from cellxr._storage.text import SAMPLE_LENGTH, SEPARATOR_HINT, detect_encoding, detect_separator
@@ -98,7 +99,8 @@ def stream_text(file: File, encoding: str | None = None) -> Iterator[tuple[int, 
             raise FormatError(
                 f"line {line:,} is not {encoding.upper()} text (near {near!r})",
                 file=file.label,
-                remedy='Save it as UTF-8, or name its encoding, as in encoding="cp1252".',
+                remedy="Save it as UTF-8, or name its encoding, "
+                f"as in {keyword('encoding', 'cp1252')}.",
             )
 
     number, pending = 1, b""

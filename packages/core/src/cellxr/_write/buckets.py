@@ -14,7 +14,7 @@ MAX_UPLOADS = 16
 
 
 def s3_for_writing(options: Mapping[str, Any]) -> Any:
-    """botocore repeats each request, so a passing fault costs one part and not the whole upload."""
+    """A client that retries each request, so a transient fault repeats one part, not the upload."""
     options = {**fsspec.config.conf.get("s3", {}), **options}
     options["config_kwargs"] = {
         "max_pool_connections": MAX_UPLOADS,
@@ -44,7 +44,7 @@ def is_refusal(error: BaseException) -> bool:
 
 
 def lacks_permission(error: BaseException) -> bool:
-    """Whether the service knows the user, who may not do this but perhaps something else."""
+    """Whether the credentials are valid, but do not allow this operation."""
     response = getattr(error.__cause__, "response", None)
     if isinstance(response, dict):
         return response.get("Error", {}).get("Code") == "AccessDenied"
@@ -52,7 +52,10 @@ def lacks_permission(error: BaseException) -> bool:
 
 
 def s3_kind_by_listing(fs: Any, path: str) -> Kind | None:
-    """For a user who may not get. Unlike a HEAD request, a refused listing also says why."""
+    """What is at `path`, found by listing, for a user who may not read objects.
+
+    A refused listing also says why it was refused, which a HEAD request does not.
+    """
     bucket, key, _ = fs.split_path(path)
 
     def first_key(prefix: str) -> str | None:

@@ -10,6 +10,7 @@ from typing import Any
 from fsspec.implementations.local import LocalFileSystem
 
 from cellxr._base.errors import UsageError, redact
+from cellxr._base.spelling import keyword
 from cellxr._registry.plugins import registry
 from cellxr._registry.writer import Writer
 from cellxr._source.resolve import filesystem_for, reaching
@@ -103,7 +104,7 @@ def _cannot_tell(target: Target) -> UsageError:
     writers = registry.writers()
     endings = ", ".join(suffix for writer in writers for suffix in writer.suffixes)
     names = ", ".join(writer.name for writer in writers)
-    remedy = f"End it in one of {endings}, or choose with to=: {names}."
+    remedy = f"End it in one of {endings}, or choose with {keyword('to')}: {names}."
     problem = "its name does not tell which format to write"
     return UsageError(problem, file=target.label, remedy=remedy + registry.failure_note())
 

@@ -15,6 +15,7 @@ from fsspec.callbacks import Callback
 from cellxr._base.errors import CellxrError, NotFoundError, RefusedError
 from cellxr._base.progress import tracking
 from cellxr._base.settings import settings
+from cellxr._base.spelling import target_options_name
 from cellxr._base.threads import concurrently, prefetched
 from cellxr._registry.writer import Writer
 from cellxr._source.generic import GenericService
@@ -29,12 +30,11 @@ from cellxr._write.buckets import (
 from cellxr._write.staging import staging_in
 from cellxr._write.target import UNFINISHED, ExistsError, Kind, Target, WriteError, writing
 
-#: Here an object appears only when its upload completes, and folders need no making.
+#: In these stores an object appears only when its upload completes, and there are no real folders.
 _OBJECT_STORES = {"s3", "gs", "gcs", "abfs", "az"}
 PART_BYTES = 8 << 20
-#: S3 allows 10,000.
+#: Parts of one upload. S3 allows 10,000.
 MAX_PARTS = 9000
-_REFUSAL_REMEDY = "Pass credentials that may write there as target_options."
 
 
 class RemoteTarget(Target):
@@ -67,10 +67,11 @@ class RemoteTarget(Target):
             return ExistsError(problem, file=self.label)
         if is_refusal(error):
             problem = f"access was refused ({reason})"
-            return RefusedError(problem, file=self.label, remedy=_REFUSAL_REMEDY)
+            remedy = f"Pass credentials that may write there as {target_options_name()}."
+            return RefusedError(problem, file=self.label, remedy=remedy)
         if isinstance(error, FileNotFoundError):
             return NotFoundError(f"no such bucket or folder ({reason})", file=self.label)
-        remedy = "Check the connection, the URL and target_options."
+        remedy = f"Check the connection, the URL and {target_options_name()}."
         return WriteError(f"cannot be written ({reason})", file=self.label, remedy=remedy)
 
     def kind(self) -> Kind | None:
@@ -133,13 +134,14 @@ class RemoteTarget(Target):
             raise
 
     def _claim(self, staged: Path, markers: Sequence[str], overwrite: bool) -> None:
-        """Mark the store as ours and unfinished, unless a rival has."""
+        """Mark the store as being written by us. Raises if another writer got there first."""
         claim = staged.with_name(UNFINISHED)
         claim.write_text(f"cellxr is writing this store ({uuid.uuid4().hex}).\n")
         if not self._is_hidden:
             self._put_whole(claim, self._key(UNFINISHED), lambda _: None, exclusive=not overwrite)
             return
-        # Only taking a marker's name shows that no store is there. The real one replaces it.
+        # We may not list the target, so the only test for an existing store is to create its marker
+        # file exclusively. The real marker replaces this one at the end.
         for name in markers:
             if (staged / name).is_file():
                 try:
@@ -150,7 +152,7 @@ class RemoteTarget(Target):
                     raise ExistsError(problem, file=self.label, remedy=remedy) from None
 
     def _upload_store(self, staged: Path, markers: Sequence[str], old: set[str]) -> None:
-        """From the first deletion to the last upload, no reader takes the folder for a store."""
+        """Upload the store so that readers do not recognise it until it is complete."""
         files = {p.relative_to(staged).as_posix(): p for p in staged.rglob("*") if p.is_file()}
         self._remove(old.intersection(markers))
         self._remove(old - {*markers, *files, UNFINISHED})
@@ -221,7 +223,10 @@ class RemoteTarget(Target):
                 raise FileExistsError(key) from None
 
     def _holds(self, key: str, file: Path) -> bool:
-        """A write can succeed although its reply is an error. Its repeat then finds it there."""
+        """Whether the object at `key` equals `file`.
+
+        A write can succeed although its reply is an error, and the retry then finds its own object.
+        """
         self._fs.invalidate_cache()
         with suppress(Exception), file.open("rb") as ours:
             size = file.stat().st_size
@@ -258,7 +263,7 @@ class _Progress(Callback):
 
 
 def _keep(staged: Path, name: str, error: BaseException) -> None:
-    """The old store may be gone, so the new one must outlive the staging folder."""
+    """Save the new store from the staging folder, since the old one may already be deleted."""
     with suppress(OSError):
         kept = staged.rename(Path(tempfile.mkdtemp(prefix="cellxr-")) / name)
         note = f"The complete new store is kept in {kept}."

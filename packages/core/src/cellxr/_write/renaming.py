@@ -46,7 +46,7 @@ def rename_new_file(staged: Path, target: Path) -> None:
 
 
 def rename_new_folder(staged: Path, target: Path) -> None:
-    """The same for a folder, which may take the place of an empty one."""
+    """Like `rename_new_file`, for a folder. It may take the place of an empty one."""
     try:
         if sys.platform == "win32" and target.is_dir():
             target.rmdir()

@@ -61,7 +61,7 @@ def _relation(opened: OpenedSource, target: Target, writer: Writer) -> str | Non
         inner = [_Address(a.is_remote, f"{a.path}/{member}") for a in _addresses(place)]
         if any(_holds(target, address) for address in inner):
             return "is"
-        # A folder of loose files may gain one. A store may not.
+        # Writing into a folder of loose files is allowed, but not into a store.
         is_inside = any(_lies_in(target, address) for address in inner)
         if is_inside and (may_be_input or _is_store(opened.source.folder)):
             return "lies inside"
@@ -114,7 +114,7 @@ def _within(inner: str, outer: str, target: Target) -> bool:
     if target.is_remote:
         inner, outer = (posixpath.normpath(path.strip("/")) for path in (inner, outer))
         return f"{inner}/".startswith(f"{outer}/")
-    # A link inside a folder goes with that folder, and so does what it leads to.
+    # A symbolic link is inside a folder if either the link or its target is.
     spellings = (Path(os.path.realpath(inner)), Path(inner).absolute())
     return any(_is_same(step, outer) for path in spellings for step in (path, *path.parents))
 

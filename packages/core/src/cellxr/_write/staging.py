@@ -24,7 +24,7 @@ def staging_in(parent: Path) -> Iterator[Path]:
     folder = Path(tempfile.mkdtemp(SUFFIX, PREFIX, parent))
     try:
         with (folder / "lock").open("wb") as lock:
-            # It gets the name that others look for only once it is held.
+            # Lock first, then rename, so that no other run finds it unlocked and deletes it.
             if _acquire(lock.fileno()):
                 (folder / "lock").rename(folder / _lock_name())
             yield folder
@@ -33,7 +33,7 @@ def staging_in(parent: Path) -> Iterator[Path]:
 
 
 def _lock_name() -> str:
-    """On a shared disk, a lock may not show on other machines."""
+    """A name for each machine, since a lock on a shared disk may not show on the others."""
     return f"lock-{zlib.crc32(os.fsencode(platform.node())):08x}"
 
 

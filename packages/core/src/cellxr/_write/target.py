@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Literal
 
 from cellxr._base.errors import CellxrError, RefusedError, SourceError
+from cellxr._base.spelling import spelled
 from cellxr._registry.writer import Writer
 
 #: Sits in a remote store while it is uploaded, so that a later run may replace the remains.
@@ -27,7 +28,10 @@ class WriteError(TargetError, OSError):
 
 
 class ExistsError(TargetError, FileExistsError):
-    _default_remedy = "Choose another name, or pass overwrite=True to replace it."
+    @property
+    def _default_remedy(self) -> str:  # type: ignore[override]
+        overwrite = spelled("overwrite=True", "--overwrite")
+        return f"Choose another name, or pass {overwrite} to replace it."
 
 
 class Target(ABC):

@@ -110,7 +110,7 @@ class _Transposition:
             return
         share = max(self._capacity // 2, total // MAX_BUCKETS, 1)
         cuts = np.flatnonzero(np.diff((np.cumsum(counts) - counts) // share)) + 1
-        # Without a cut, the last line is the heavy one.
+        # If there is no cut, the last line holds most of the entries: split it off.
         edges = np.array([0, *(cuts if len(cuts) else [len(counts) - 1]), len(counts)])
         edges += bucket.start
         parts = self._deal(self._bucket_pieces(bucket, edges), edges)

@@ -71,7 +71,8 @@ def test_mutations_give_values_or_our_errors(create, path, rng):
         for _ in range(ROUNDS):
             try:
                 found = read_everything(open_bytes(mutated(data, rng, positions)))
-            except CellxrError:
+            except CellxrError as error:
+                assert error.file == "sample.h5"  # noqa: PT017
                 continue
             refused += any(isinstance(value, CellxrError) for value in found.values())
         assert tracemalloc.get_traced_memory()[1] < 1 << 30
@@ -96,7 +97,8 @@ def test_no_changed_byte_of_a_chunk_tree_hides_a_chunk(path, rng, count):
         changed[position] = rng.choice([max(data[position] - 1, 0), rng.integers(256)])
         try:
             loaded = open_bytes(changed)["a"].load()
-        except FormatError:
+        except FormatError as error:
+            assert error.file == "sample.h5"  # noqa: PT017
             continue
         np.testing.assert_array_equal(loaded, values)
 

@@ -84,7 +84,8 @@ def test_damage_gives_values_or_our_error(path, rng, name):
         changed[chunk.byte_offset + within] = rng.choice([0, 127, 255, rng.integers(256)])
         try:
             loaded = open_bytes(changed)["a"].load()
-        except FormatError:
+        except FormatError as error:
+            assert error.file == "sample.h5"  # noqa: PT017
             continue
         assert loaded.shape == VALUES.shape
         assert np.array_equal(loaded, VALUES) or "fletcher32" not in FOREIGN_FILTERS[name]

@@ -95,7 +95,7 @@ def _dense_messages(header: Header) -> list[Message]:
     messages = []
     for record in records:
         heap_id, flags, order = record[:8], record[8], int.from_bytes(record[9:13], "little")
-        # A shared attribute is given the form that it has in a header.
+        # Convert a shared attribute to the form that it would have in an object header.
         body = b"\x03\x01" + heap_id if flags & SHARED else bodies[heap_id]
         messages.append(Message(Kind.ATTRIBUTE, flags, order, body))
     return messages

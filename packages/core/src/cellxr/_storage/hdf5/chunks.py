@@ -61,7 +61,7 @@ class Hdf5Chunks(ChunkedArray):
         storage = self._storage
         addresses, sizes, masks = self._entries(coords)
         is_stored = addresses != storage.undefined
-        # Each is checked alone too, since their sum could wrap.
+        # Addresses and sizes are also checked separately, since their sum could overflow.
         is_outside = np.maximum(np.maximum(addresses, sizes), addresses + sizes) > storage.size
         if (is_stored & (is_outside | (sizes == 0))).any():
             raise damaged(_WHAT, "a chunk is empty or lies outside the file")

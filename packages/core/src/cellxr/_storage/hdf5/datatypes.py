@@ -18,7 +18,8 @@ NULL_TERMINATED, NULL_PADDED, SPACE_PADDED = range(3)
 class Owner(Protocol):
     """The object whose values or attributes are being decoded."""
 
-    storage: Storage
+    @property
+    def storage(self) -> Storage: ...
 
     def dereference(self, address: int) -> object: ...
 

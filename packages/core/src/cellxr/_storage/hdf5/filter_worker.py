@@ -92,7 +92,11 @@ class Decoder:
 
 @lru_cache(maxsize=8)
 def _dataset_behind(number: int, values: tuple[int, ...]) -> Any:
-    """A filter may rewrite its settings when a dataset is made, so it is named only afterwards."""
+    """A dataset in memory whose chunks pass through filter `number`, and then through ours.
+
+    A filter may rewrite its settings when a dataset is created. So the dataset is created with a
+    placeholder, and the filter's number is patched into the file afterwards.
+    """
     import h5py
 
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)

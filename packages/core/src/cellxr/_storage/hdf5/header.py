@@ -169,7 +169,7 @@ def open_message(storage: Storage, message: Message) -> Cursor:
 
 
 def parse_cached(storage: Storage, message: Message, parse: Callable[[Storage, Cursor], T]) -> T:
-    """A file repeats the same few datatypes and dataspaces in all its attributes."""
+    """Parse a message once: a file's attributes repeat the same few datatypes and dataspaces."""
     return storage.objects.get(message, lambda: parse(storage, open_message(storage, message)))
 
 

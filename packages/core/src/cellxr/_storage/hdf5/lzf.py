@@ -8,7 +8,7 @@ from cellxr._base.errors import FormatError
 from cellxr._base.kernels import kernel
 from cellxr._source.file import Buffer
 
-#: Three bytes can stand for a match of 264.
+#: At best, three compressed bytes stand for 264 decoded ones.
 _LARGEST_RATIO = 88
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from cellxr._base.errors import FormatError, TruncatedError, blaming
 from cellxr._base.limits import MAX_ALIASES, MAX_DEPTH
 from cellxr._base.settings import settings
+from cellxr._base.spelling import spelled
 from cellxr._source.file import File
 from cellxr._source.local import LocalFile
 from cellxr._storage.hdf5.header import Header, apply_extension, read_header
@@ -126,10 +127,8 @@ class Hdf5Object:
     def path_for_external(self, problem: str) -> Path:
         """This file's path. Raises `problem` unless reading other files is allowed."""
         if not settings.external_files:
-            remedy = (
-                "If you trust the file, allow that with cellxr.set_options(external_files=True)."
-            )
-            raise FormatError(problem, remedy=remedy)
+            allow = spelled("cellxr.set_options(external_files=True)", "--set external_files=true")
+            raise FormatError(problem, remedy=f"If you trust the file, allow that with {allow}.")
         if not isinstance(self.storage.file, LocalFile):
             remedy = "The option external_files applies only to local files: download or unpack it."
             raise FormatError(problem, remedy=remedy)

@@ -29,8 +29,8 @@ LARGE_CHUNK_BYTES = 4 << 20
 WHOLE_CHUNK_BYTES = 16 << 20
 #: Neighbouring blocks are decoded together, up to this many bytes.
 BATCH_BYTES = 1 << 20
-#: Blosc chooses blocks of up to 1 MiB. Those under the smaller size need a second read for
-#: the end of their table.
+#: The usual range of Blosc's block sizes. With smaller blocks the block table is longer than we
+#: guess, and takes a second read.
 USUAL_BLOCK_BYTES = (128 << 10, 1 << 20)
 CACHED_TABLE_BYTES = 16 << 20
 
@@ -45,7 +45,7 @@ class _Chunk(NamedTuple):
 
 class BlockReader:
     def __init__(self, chunks: tuple[int, ...], itemsize: int, options: dict[str, Any]) -> None:
-        self._chunks, self._itemsize = chunks, itemsize
+        self._chunks = chunks
         self._chunk_bytes = math.prod(chunks) * itemsize
         blocks = self._chunk_bytes // USUAL_BLOCK_BYTES[0] + 1
         self._head_bytes = BLOSC_HEADER.size + 4 * blocks

@@ -86,7 +86,8 @@ class Frame:
         if header.is_copied:
             return data
         size = min(last * self.block_size, header.decoded_size) - first * self.block_size
-        # Blosc never splits the short last block. Alone in a frame it would pass for a full one.
+        # Blosc stores a short last block unsplit. In a frame of its own it would be taken for a
+        # full, split block, so the flag must say that it is not.
         flags = header.flags | (_NOT_SPLIT if size < self.block_size else 0)
         table_end = BLOSC_HEADER.size + 4 * (last - first)
         table = self.starts[first:last] - self.starts[first:last].min() + table_end

@@ -31,7 +31,7 @@ _ARRAY_FIELDS = {
     *("chunk_key_encoding", "fill_value", "storage_transformers", "dimension_names"),
 }
 _RUNS_CODE = re.compile("pickle|dill|joblib|marshal", re.IGNORECASE)
-#: These allocate whatever a chunk asks for, so zarr-python is not asked to try them either.
+#: These codecs allocate any size that a chunk declares, so zarr-python may not run them either.
 _BUILDS_OBJECTS = ("msgpack", "msgpack2", "vlen-array", "categorize")
 _REWRITE = "Write the array again with standard Zarr features."
 

@@ -112,7 +112,7 @@ def _step(codec: Codec) -> Step:
             return lambda data, _: strip_crc32c(data, at_start=options.get("location") == "start")
         case "shuffle":
             return lambda data, _: codecs.unshuffle(data, int(options.get("elementsize", 4)))
-        case "bitround":  # only the writer rounds
+        case "bitround":  # rounding happens when writing only
             return lambda data, _: data
     if name in (*FILTERS, *_CHECKSUMS, "base64"):
         return _numcodecs_step(codec)
