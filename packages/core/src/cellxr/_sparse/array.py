@@ -51,10 +51,6 @@ class SparseArray(np.lib.mixins.NDArrayOperatorsMixin):
         self._matrix = matrix if isinstance(matrix, Matrix) else from_scipy(matrix, fill_value)
 
     @classmethod
-    def _wrap(cls, matrix: Any) -> SparseArray:
-        return wrap_canonical(matrix)
-
-    @classmethod
     def _of(cls, matrix: Matrix) -> SparseArray:
         """Pickles from the first release call this by name."""
         return cls(matrix)

@@ -53,9 +53,9 @@ class LazyArray(indexing.ExplicitlyIndexedNDArrayMixin):
     def get_duck_array(self) -> Any:
         values = self.tree.load()
         if is_sparse(values):
-            from cellxr._sparse import SparseArray
+            from cellxr._sparse import wrap_canonical
 
-            return SparseArray._wrap(values)
+            return wrap_canonical(values)
         return np.array(np.nan, object) if values.ndim == 0 and values[()] is pd.NA else values
 
     async def async_get_duck_array(self) -> Any:

@@ -18,7 +18,7 @@ from cellxr._array.blocks import blocks, map_blocks
 from cellxr._array.positions import Key, as_key
 from cellxr._array.values import Values, cast, is_sparse
 from cellxr._base.threads import block_bytes
-from cellxr._sparse import SparseArray
+from cellxr._sparse import SparseArray, wrap_canonical
 
 _NAMES: dict[Any, str] = {
     getattr(ops, name): name for name in ("sum", "mean", "var", "std", "min", "max", "count")
@@ -46,7 +46,7 @@ def reduce_in_blocks(
 
     def reduce_block(places: Key, values: Values) -> tuple[Any, int, tuple[np.ndarray, ...]]:
         values = cast(values, tree.dtype)
-        block = SparseArray._wrap(values) if is_sparse(values) else values
+        block = wrap_canonical(values) if is_sparse(values) else values
         where = slice(None) if kept_axis is None else as_key(places[kept_axis])
         across = block.size if kept_axis is None else block.shape[axes[0]]
         with np.errstate(all="ignore"):

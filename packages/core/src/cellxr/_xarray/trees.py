@@ -14,7 +14,7 @@ from cellxr._array.in_memory import DeferredArray, as_array
 from cellxr._array.joined import Joined
 from cellxr._array.runs import Selection
 from cellxr._array.values import Values, is_sparse, sparse_dtype
-from cellxr._sparse import SparseArray, densify
+from cellxr._sparse import SparseArray, densify, matrix_of
 from cellxr._xarray.inputs import column_values
 from cellxr._xarray.lazy import is_dask, tree_of
 
@@ -54,7 +54,7 @@ class _Filled(Array):
 
     def __init__(self, values: SparseArray) -> None:
         self._values, self.shape, self.dtype = values, values.shape, values.dtype
-        self.scan_axis = int(values._matrix.layout == "csc")
+        self.scan_axis = int(matrix_of(values).layout == "csc")
 
     def read(self, selection: Selection) -> Values:
         rows, columns = (runs.key() for runs in selection)
