@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from cellxr._base.errors import CellxrError, CellxrWarning, UsageError, printable, redact
 from cellxr._base.settings import set_options
 from cellxr._base.spelling import command_line
-from cellxr._cli.output import in_flags
 from cellxr._cli.parser import build_parser
 
 OK, BAD_DATA, WRONG_USAGE, INTERRUPTED = 0, 1, 2, 130
@@ -47,4 +46,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _complain(kind: str, message: object) -> None:
-    print(f"cellxr: {kind}: {in_flags(printable(redact(str(message))))}", file=sys.stderr)
+    print(f"cellxr: {kind}: {printable(redact(str(message)))}", file=sys.stderr)

@@ -6,7 +6,7 @@ from argparse import Namespace
 from dataclasses import asdict
 
 import cellxr
-from cellxr._cli.output import in_flags, print_json, print_table, source_keywords
+from cellxr._cli.output import print_json, print_table, source_keywords
 from cellxr._registry.plugins import registry
 
 
@@ -15,7 +15,7 @@ def validate(arguments: Namespace) -> bool:
     if arguments.json:
         print_json({"ok": report.ok, **asdict(report)})
     else:
-        print(in_flags(str(report)))
+        print(report)
     return report.ok
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import re
 from argparse import Namespace
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
@@ -17,24 +16,6 @@ from cellxr._base.errors import printable
 
 #: Comparing a misspelt name with more names than this would take seconds.
 MAX_COMPARED = 100_000
-_FLAGS = {
-    r'engine="([\w-]+)"': r"--format \1",
-    r'storage_options=\{"anon": True\} \(--anon on the command line\)': "--anon",
-    r"""\b(group|to|layout|compression|layer|join|label)=["']([^"']+)["']""": r"--\1 \2",
-    r"\b(group|to|format|layer|join|label)=": r"--\1",
-    r"\bqc\(mito=\.\.\.\)": "--mito",
-    r"\btarget_options\b": "--target-option",
-    r"\boverwrite=True": "--overwrite",
-    r"(?<!--option )\b(linked_files|gene_index|cells_in_rows)=": r"--option \1=",
-    r"\bstorage_options\b": "--storage-option",
-}
-
-
-def in_flags(message: str) -> str:
-    """A remedy as it is typed on the command line."""
-    for pattern, flag in _FLAGS.items():
-        message = re.sub(pattern, flag, message)
-    return message
 
 
 def nested(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
