@@ -10,7 +10,7 @@ import numpy as np
 from cellxr import FormatError
 from cellxr.plugin import File, TruncatedError
 
-from cellxr_rds._stored import NA_INTEGER, Range, release_pages
+from cellxr_rds._stored import NA_INTEGER, Range
 from cellxr_rds._strings import CHAR, HEADER_BYTES, MANY, NA_LENGTH, locate
 
 #: Values up to this size are kept in memory. Of larger ones, only the place is.
@@ -83,7 +83,6 @@ class BinaryReader(Reader):
         step = min(2 * len(self._window), _LARGEST_READ) if is_near else 0
         self._base = self._position
         self._window = self._file.read(self._base, min(max(size, step, _SMALLEST_READ), left))
-        release_pages(self._file)
         return 0
 
     def _skip(self, size: int) -> None:

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import hashlib
-import mmap
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from cellxr import FormatError
-from cellxr.plugin import Array, File, FlatArray, Runs, as_array, warn
+from cellxr.plugin import Array, File, FlatArray, as_array, warn
 
 from cellxr_rds._strings import Decoder
 
 NA_INTEGER = -(2**31)
 #: From this size on, a range is worth fetching in several parts at once.
 _LARGE_BYTES = 1 << 20
-_SMALL_FILE_BYTES = 32 << 20
 
 
 @dataclass
@@ -51,29 +49,8 @@ def _bytes_of(place: bytes | Range) -> memoryview:
     if isinstance(place, bytes):
         return memoryview(place)
     if place.size < _LARGE_BYTES:
-        data = place.file.read(place.offset, place.size)
-        release_pages(place.file)
-        return memoryview(data)
-    return _Flat(place.file, place.offset, (place.size,), np.uint8).load().data
-
-
-class _Flat(FlatArray):
-    def __init__(self, file: File, offset: int, shape: tuple[int, ...], dtype: Any) -> None:
-        super().__init__(file, offset, shape, dtype)
-        self._source = file
-
-    def read(self, selection: tuple[Runs, ...]) -> np.ndarray:
-        values = super().read(selection)
-        release_pages(self._source)
-        return values
-
-
-def release_pages(file: File) -> None:
-    """Drop the pages read from a decompressed file's memory map, which count as our memory."""
-    if file.size > _SMALL_FILE_BYTES and hasattr(mmap, "MADV_DONTNEED"):
-        view = getattr(file.memo("rds map", file.memory_map), "base", None)
-        if isinstance(view, memoryview) and isinstance(view.obj, mmap.mmap):
-            view.obj.madvise(mmap.MADV_DONTNEED)
+        return memoryview(place.file.read(place.offset, place.size))
+    return FlatArray(place.file, place.offset, (place.size,), np.uint8).load().data
 
 
 class Numbers:
@@ -94,7 +71,7 @@ class Numbers:
     def array(self, shape: tuple[int, ...]) -> Array:
         if isinstance(self._place, bytes):
             return as_array(self.load().reshape(shape))
-        return _Flat(self._place.file, self._place.offset, shape, self._dtype)
+        return FlatArray(self._place.file, self._place.offset, shape, self._dtype)
 
 
 class Sequence:

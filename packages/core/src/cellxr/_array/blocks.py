@@ -14,7 +14,7 @@ from cellxr._array.positions import Key, as_indices, from_runs, is_span, whole
 from cellxr._array.runs import Selection, everything, replaced, shape_of
 from cellxr._array.values import Values, join, sparse_dtype
 from cellxr._base.progress import tracking
-from cellxr._base.threads import block_bytes, concurrently, streamed
+from cellxr._base.threads import block_bytes, concurrently, prefetched
 
 R = TypeVar("R")
 #: A row that is selected more often than this may be spread over several blocks.
@@ -62,7 +62,7 @@ def map_blocks(
 
     parts, is_local = blocks(array, in_order=in_order), isinstance(array, Node) and array.is_local
     with tracking(f"reading {array.name}", len(parts), "block") as advance:
-        for outcome in streamed(process, parts, is_local=is_local):
+        for outcome in prefetched(process, parts, is_local=is_local):
             advance(1)
             yield outcome
 

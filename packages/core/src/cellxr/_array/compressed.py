@@ -27,7 +27,7 @@ from cellxr._base.errors import CellxrError, FormatError, blaming, current_file
 from cellxr._base.limits import MAX_AXIS_LENGTH
 from cellxr._base.progress import tracking
 from cellxr._base.report import warn
-from cellxr._base.threads import block_bytes, concurrently, streamed
+from cellxr._base.threads import block_bytes, concurrently, prefetched
 
 #: An `indptr` up to this length is read whole and kept. Of a longer one, only what is needed.
 WHOLE_POINTERS = 1 << 20
@@ -214,7 +214,7 @@ class CompressedMatrix(Array):
 
         blocks = []
         with tracking(f"scanning {self.name}", len(edges) - 1, "block") as advance:
-            for block in streamed(read_block, list(pairwise(edges))):
+            for block in prefetched(read_block, list(pairwise(edges))):
                 blocks.append(block)
                 advance(1)
         data, indices, counts = (np.concatenate(parts) for parts in zip(*blocks, strict=True))

@@ -191,9 +191,6 @@ def prefetched(
             waiting.put(None)
 
 
-streamed = prefetched
-
-
 def block_bytes() -> int:
     """The size of a block of a long read. Each may be held twice, as read and as processed."""
     return max(1, settings.memory_budget // (2 * BLOCKS_AHEAD))

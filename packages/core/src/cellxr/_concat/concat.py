@@ -17,6 +17,7 @@ from cellxr._array.joined import Joined, concatenate, placed
 from cellxr._array.positions import compact
 from cellxr._base.errors import UsageError
 from cellxr._base.report import warn
+from cellxr._base.spelling import keyword
 from cellxr._base.threads import concurrently
 from cellxr._concat.columns import cell_column, gene_column
 from cellxr._concat.genes import match_genes
@@ -57,7 +58,8 @@ def concat(
     if join not in ("outer", "inner"):
         raise UsageError(f"there is no join {join!r}", remedy='Use "outer" or "inner".')
     if not isinstance(label, str) or label in ("", "X", "cell", "gene"):
-        raise UsageError(f"label={label!r} cannot name a variable", remedy='Use one like "sample".')
+        problem = f"{keyword('label', label)} cannot name a variable"
+        raise UsageError(problem, remedy='Use one like "sample".')
     opener = Opener(open_keywords)
     samples = opener.samples(sources)
     dataset = _Join(samples, join, label, opener.cache, opener.presentation.sparse).dataset()
