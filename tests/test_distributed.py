@@ -88,7 +88,7 @@ def test_sparse_blocks_cross_processes(client, atlas, samples):
 
 def test_concat_runs_on_the_workers(client, samples, s3, tmp_path):
     joined = cellxr.concat(f"{s3.put(samples[0])}/*.h5ad", storage_options=s3.storage_options)
-    chunked = joined.cellxr.normalize(1, log1p=False).cellxr.chunk()
+    chunked = joined.cellxr.normalize(1, log1p=False).cellxr.chunk(cell=40)
     expected = samples[1] / np.maximum(samples[1].sum(axis=1, keepdims=True), 1)
     with get_task_stream(client) as stream:
         means = chunked.cellxr.aggregate("sample", "mean")

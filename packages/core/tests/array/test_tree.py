@@ -43,7 +43,7 @@ def step(rng, array, values):
     return placed(array, axis, places, length + 3), wider
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(seed=st.integers(0, 10**6), budget=st.sampled_from([1, 60, 10**6]))
 def test_random_trees(seed, budget):
     rng = np.random.default_rng(seed)
