@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
-from cellxr import FormatError
+from cellxr import CellxrWarning, FormatError
 from cellxr.plugin import Content, Format, register_plugin, unregister_plugin
 from support import kana_samples as k
 from support import rds_samples as r
@@ -208,6 +208,14 @@ def test_an_unknown_experiment_is_skipped_in_a_zip_and_an_error_where_it_was_use
         v3([given], {"RNA": [0], "ADT": [0]})
 
 
+def test_indices_overrule_a_field():
+    subset = {"indices": [0, 3], "field": "sample", "values": ["s1"]}
+    changes = {f"{SUBSET}/{key}": value for key, value in subset.items()}
+    with pytest.warns(CellxrWarning, match="is not allowed beside indices"):
+        ds = opened(k.small_kana(changes | {f"{RESULTS}/num_cells": 2}))
+    np.testing.assert_array_equal(ds.X, COUNTS[[0, 3]])
+
+
 def test_ranges_on_a_factor_mean_its_codes():
     given = rds_input({}, col_data={"f": pd.Categorical(list("998877"))}, cells="uvwxyz")
     changes = {f"{SUBSET}/field": "f", f"{SUBSET}/ranges": [[1.0, 1]], f"{RESULTS}/num_cells": 2}
@@ -217,7 +225,7 @@ def test_ranges_on_a_factor_mean_its_codes():
 @pytest.mark.parametrize(
     ("subset", "cells"),
     [
-        ({"indices": [0, 3], "field": "sample", "values": ["s1"]}, [0, 3]),
+        ({"indices": [0, 3]}, [0, 3]),
         ({"field": "sample", "values": ["s1", "s3"]}, [1, 3, 4]),
         ({"field": "score", "ranges": [[-np.inf, 1], [4, 5]]}, [0, 3, 4]),
         ({"field": "score", "ranges": [[-np.inf, np.inf]]}, [0, 1, 3, 4, 5]),
