@@ -1,5 +1,5 @@
 site_name: cellxr
-site_description: Open any single-cell count matrix, on disk or in a bucket, as a lazy xarray Dataset
+site_description: Open single-cell count matrices from a disk, a bucket or a link, and read only the cells you need
 
 theme:
   name: material
@@ -10,6 +10,7 @@ nav:
   - Quick start: index.md
   - Guide:
       - recipes.md
+      - from-anndata.md
       - data-model.md
       - buckets.md
       - joining.md
@@ -19,7 +20,6 @@ nav:
       - converting.md
       - sparse.md
       - surprises.md
-      - from-anndata.md
   - Formats:
       - formats/anndata.md
       - formats/mudata.md

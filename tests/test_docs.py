@@ -1,6 +1,7 @@
 """The code in the README and the manual runs, a page at a time and in order.
 
 A fence with a title shows a file, and is not run. Of shell code, the `cellxr` commands are.
+A fence titled "Output" holds lines that the fence before it must print.
 """
 
 import re
@@ -28,19 +29,20 @@ from support import (
 
 PROJECT = Path(__file__).parents[1]
 EXAMPLE = PROJECT / "examples" / "synthetic.h5ad"
-FENCE = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
+FENCE = re.compile(r'^```(python|sh|text title="Output")\n(.*?)^```', re.M | re.S)
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
 # Its commands need the plugin installed, as it is in tests/packaging/test_example_plugin.py.
 TUTORIAL = PROJECT / "docs" / "plugins" / "tutorial.md"
 
 
-def steps(page):
-    for language, code in FENCE.findall(page.read_text(encoding="utf-8")):
-        if language == "python":
-            yield code
-        elif page != TUTORIAL:
-            commands = (shlex.split(part, comments=True) for part in re.split("\n|&&", code))
-            yield from (words[1:] for words in commands if words[:1] == ["cellxr"])
+def fences(page):
+    found = FENCE.findall(page.read_text(encoding="utf-8"))
+    return [(kind, text) for kind, text in found if page != TUTORIAL or kind == "python"]
+
+
+def cellxr_commands(script):
+    commands = (shlex.split(part, comments=True) for part in re.split("\n|&&", script))
+    return [words[1:] for words in commands if words[:1] == ["cellxr"]]
 
 
 def write_geo_tar(path, adata, scratch):
@@ -93,19 +95,22 @@ def files(tmp_path_factory, anonymous_s3):
 
 
 @pytest.mark.filterwarnings("ignore::cellxr.CellxrWarning")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(steps(page))], ids=lambda page: page.stem
-)
-def test_page(page, files, anonymous_s3, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", list(filter(fences, PAGES)), ids=lambda page: page.stem)
+def test_page(page, files, anonymous_s3, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(files, tmp_path / "work"))
     monkeypatch.setitem(fsspec.config.conf, "s3", anonymous_s3.storage_options)
     monkeypatch.setenv("AWS_ENDPOINT_URL", anonymous_s3.endpoint)
     names = {"__name__": "__docs__"}
-    for step in steps(page):
-        if isinstance(step, str):
-            exec(compile(step, str(page), "exec"), names)
+    printed = []
+    for kind, text in fences(page):
+        if kind == "python":
+            exec(compile(text, str(page), "exec"), names)
+        elif kind == "sh":
+            for command in cellxr_commands(text):
+                assert main(command) == 0, command
         else:
-            assert main(step) == 0, step
+            assert [line for line in text.splitlines() if line not in printed] == [], printed
+        printed = [line.rstrip() for line in capsys.readouterr().out.splitlines()]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
