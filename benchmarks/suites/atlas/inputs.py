@@ -1,5 +1,6 @@
 """Atlases of many shallow cells, and studies of many files. All are written by anndata."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from benchmarks import synthetic
 ATLAS_FACTOR = 40
 ATLAS_DEPTH = 25  # entries per cell
 CELLS_PER_SAMPLE = 2_500
+DISTINCT_SAMPLES = 20
 
 
 def atlas(adata: AnnData, path: Path) -> None:
@@ -36,11 +38,15 @@ def _shallow(cells: int, path: Path) -> None:
 
 
 def study(adata: AnnData, folder: Path) -> None:
-    """20 files at the standard size, each with a random 90% of the genes."""
+    """20 files at the standard size, each with a random 90% of the genes. More repeat those."""
     folder.mkdir()
     rng, step = np.random.default_rng(6), min(CELLS_PER_SAMPLE, adata.n_obs // 2)
     for number, start in enumerate(range(0, adata.n_obs, step)):
+        path = folder / f"s{number:03}.h5ad"
+        if number >= DISTINCT_SAMPLES:
+            shutil.copy(folder / f"s{number % DISTINCT_SAMPLES:03}.h5ad", path)
+            continue
         genes = np.flatnonzero(rng.random(adata.n_vars) < 0.9)
         rows = slice(start, start + step)
         sample = AnnData(adata.X[rows][:, genes], adata.obs[rows], adata.var.iloc[genes])
-        sample.write_h5ad(folder / f"s{number:03}.h5ad", compression="gzip")
+        sample.write_h5ad(path, compression="gzip")
