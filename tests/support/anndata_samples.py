@@ -138,7 +138,9 @@ def assert_same(found, expected, where=""):
         if isinstance(found, dict):
             found = pd.DataFrame(found, index=expected.index)
         assert list(found.columns) == list(expected.columns), where
-        pd.testing.assert_frame_equal(found, expected, check_column_type=False, obj=where)
+        # An empty index has no labels from which pandas could tell its type.
+        checks = {"check_column_type": False, "check_index_type": len(expected) > 0 and "equiv"}
+        pd.testing.assert_frame_equal(found, expected, **checks, obj=where)
     elif isinstance(expected, Mapping):
         assert sorted(found) == sorted(expected), where
         for name, value in expected.items():

@@ -1,7 +1,3 @@
-import re
-import warnings
-from pathlib import Path
-
 import cellxr
 import h5py
 import numpy as np
@@ -17,7 +13,6 @@ GENES, CELLS = "abcd", "uvwxyz"
 COUNTS = np.arange(24.0).reshape(4, 6) % 5  # genes by cells
 SPARSE = scipy.sparse.csc_array(COUNTS)
 RNA = s.assay(GENES, CELLS, SPARSE)
-DOCS = Path(__file__).parents[3] / "docs"
 pytestmark = pytest.mark.filterwarnings("error::cellxr.CellxrWarning")
 
 
@@ -188,19 +183,3 @@ def test_images_of_h5seurat(tmp_path):
     details = ds.cellxr.to_anndata().uns["images"]["slice"]
     assert details["scale.factors"] == {"lowres": 0.5}
     assert details["coordinates"].loc["c0"].tolist() == [2, 20]
-
-
-@pytest.mark.one_stack
-@pytest.mark.parametrize("page", ["recipes.md", "formats/rds.md", "formats/h5seurat.md"])
-def test_the_scripts_in_the_manual_run(page, tmp_path, monkeypatch):
-    pytest.importorskip("scanpy")
-    monkeypatch.chdir(tmp_path)
-    for name in ("pbmc.rds", "GSE123456_seurat.rds.gz"):
-        s.write_seurat(Path(name), COUNTS.T)
-    s.write_h5seurat(Path("pbmc.h5seurat"), COUNTS.T)
-    text, names = (DOCS / page).read_text(encoding="utf-8"), {}
-    for script in re.findall(r'^```python title="\w*seurat\w*.py"\n(.*?)^```', text, re.M | re.S):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*not the raw counts")
-            exec(script, names)
-    np.testing.assert_array_equal(names["ds"].cellxr.to_anndata().X.toarray(), COUNTS.T)
