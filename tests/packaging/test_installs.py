@@ -68,7 +68,7 @@ def test_bundle_built_from_its_sdist(venv, bundle_wheel):
 
 def test_core_with_one_plugin(venv, member_wheels):
     venv.install(member_wheels["cellxr-core"], member_wheels["cellxr-anndata"])
-    check_example(venv, {"anndata", "cellxr"})
+    check_example(venv, {"anndata", "mudata", "cellxr"})
 
 
 def test_editable_bundle(venv):
