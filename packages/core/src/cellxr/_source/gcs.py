@@ -7,21 +7,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote, urlencode
 
 import fsspec
 
 from cellxr._base.errors import CredentialsError, NotFoundError, SourceError
 from cellxr._source.folder import Listing
-from cellxr._source.http import HttpService, download, host_of, http_client
+from cellxr._source.http import HttpAndFilesystem, HttpService, download, host_of, http_client
 from cellxr._source.reply import Reply, TransientError, describe, error_for_status, refusal_remedy
 from cellxr._source.service import Service, in_thread, listing_of
-
-
-class _Client(NamedTuple):
-    fs: Any
-    http: Any
 
 
 class GcsService(HttpService):
@@ -35,9 +30,9 @@ class GcsService(HttpService):
         endpoint = options.get("endpoint_url")
         super().__init__("gs", options, host_of(endpoint) if endpoint else path.partition("/")[0])
 
-    def _connect(self) -> _Client:
+    def _connect(self) -> HttpAndFilesystem:
         fs = fsspec.filesystem("gs", **{**self.options, "skip_instance_cache": True})
-        return _Client(fs, http_client({"client_kwargs": dict(fs.session_kwargs)}))
+        return HttpAndFilesystem(fs, http_client({"client_kwargs": dict(fs.session_kwargs)}))
 
     def is_folder(self, path: str) -> bool:
         return "/" not in path or path.endswith("/")
@@ -50,11 +45,13 @@ class GcsService(HttpService):
             return SourceError("the server answered HTTP 400", remedy=remedy)
         return error_for_status(response.status, "", refusal_remedy(), response.headers)
 
-    async def get(self, client: _Client, path: str, start: int, stop: int | None) -> Reply:
+    async def get(
+        self, client: HttpAndFilesystem, path: str, start: int, stop: int | None
+    ) -> Reply:
         url = f"{client.fs.url(path)}&{urlencode(_payer(client.fs))}".removesuffix("&")
         return await self._get(client.http, url, start, stop, await _authorization(client.fs))
 
-    async def list(self, client: _Client, path: str) -> Listing | None:
+    async def list(self, client: HttpAndFilesystem, path: str) -> Listing | None:
         bucket, _, key = path.rstrip("/").partition("/")
         query = {"delimiter": "/", "prefix": key and f"{key}/", **_payer(client.fs)}
         entries = []

@@ -9,7 +9,7 @@ import ssl
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote, unquote, urljoin, urlsplit
 from urllib.request import getproxies
 
@@ -106,6 +106,13 @@ def http_client(options: Mapping[str, Any]) -> Any:
     )
     sync(fs.loop, fs.set_session)
     return fs
+
+
+class HttpAndFilesystem(NamedTuple):
+    """For a service whose fsspec filesystem gives the address and the credentials."""
+
+    fs: Any
+    http: Any
 
 
 class HttpService(Service):

@@ -6,7 +6,7 @@ Its own file system spends an API call on each file, and the Hub allows few of t
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 import fsspec
@@ -16,17 +16,12 @@ from huggingface_hub.utils import build_hf_headers
 from cellxr._base.errors import CredentialsError, NotFoundError, SourceError
 from cellxr._source.folder import Listing
 from cellxr._source.generic import translate_error
-from cellxr._source.http import HttpService, host_of, http_client, user_agent
+from cellxr._source.http import HttpAndFilesystem, HttpService, host_of, http_client, user_agent
 from cellxr._source.reply import Reply, TransientError, error_for_status
 from cellxr._source.service import Service, in_thread, listing_of
 
 T = TypeVar("T")
 _REFUSAL_REMEDY = "For a private or gated repository, run `hf auth login` or set HF_TOKEN."
-
-
-class _Client(NamedTuple):
-    fs: Any
-    http: Any
 
 
 class HuggingFaceService(HttpService):
@@ -44,9 +39,9 @@ class HuggingFaceService(HttpService):
         #: the only way to avoid mixing versions.
         self._commit: str | None = None
 
-    def _connect(self) -> _Client:
+    def _connect(self) -> HttpAndFilesystem:
         fs = fsspec.filesystem("hf", **{**self.options, "skip_instance_cache": True})
-        return _Client(fs, http_client({}))
+        return HttpAndFilesystem(fs, http_client({}))
 
     def _note_headers(self, headers: Mapping[str, str]) -> None:
         super()._note_headers(headers)
@@ -60,7 +55,9 @@ class HuggingFaceService(HttpService):
             return SourceError(f"the Hub answered {code}", remedy="Check the URL.")
         return error_for_status(response.status, code, _REFUSAL_REMEDY, response.headers)
 
-    async def get(self, client: _Client, path: str, start: int, stop: int | None) -> Reply:
+    async def get(
+        self, client: HttpAndFilesystem, path: str, start: int, stop: int | None
+    ) -> Reply:
         url, headers = await _call(self._address, client.fs, path)
         return await self._get(client.http, url, start, stop, headers)
 
@@ -81,7 +78,7 @@ class HuggingFaceService(HttpService):
             )
         return url, build_hf_headers(token=fs.token, user_agent=user_agent())
 
-    async def list(self, client: _Client, path: str) -> Listing | None:
+    async def list(self, client: HttpAndFilesystem, path: str) -> Listing | None:
         path = path.rstrip("/")
         await _call(_resolved, client.fs, path)
         try:
