@@ -6,15 +6,13 @@ with Host(lambda request: send_file(request, path)) as host:
 """
 
 import math
-import sys
 import threading
 import time
 from dataclasses import dataclass, field
 from email.utils import formatdate
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qsl, unquote, urlsplit
 
-from .servers import etag, parse_range
+from .servers import Listener, QuietHandler, etag, forget_paces, parse_range
 
 
 @dataclass
@@ -60,8 +58,7 @@ class Host:
     def __exit__(self, *exception):
         self._server.shutdown()
         self._server.server_close()
-        if pace := sys.modules.get("cellxr._source.pace"):
-            pace.forget_paces()  # the next host may get the same port
+        forget_paces()  # the next host may get the same port
 
     def intercept(self, function):
         """Let `function(request)` answer first. Where it gives None, the host answers as before."""
@@ -76,21 +73,11 @@ class Host:
         return sum(len(request.response.body) for request in self.log if request.response)
 
 
-class _Server(ThreadingHTTPServer):
-    request_queue_size = 1024
-
-    def handle_error(self, request, client_address):
-        if not isinstance(sys.exception(), OSError):  # clients may hang up at any time
-            super().handle_error(request, client_address)
+class _Server(Listener):
+    hang_up = OSError  # under TLS, it is an SSLError
 
 
-class _Handler(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
-
-    def log_message(self, format, *args):
-        pass
-
+class _Handler(QuietHandler):
     def do_GET(self):
         headers = {name.lower(): value for name, value in self.headers.items()}
         body = self.rfile.read(int(headers.get("content-length", 0)))

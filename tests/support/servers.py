@@ -104,7 +104,7 @@ class FileServer:
         self._lock = threading.Lock()
         self._healed = threading.Event()
         self._numbers = itertools.count()
-        self._listener = _Listener(("127.0.0.1", 0), _Handler)
+        self._listener = Listener(("127.0.0.1", 0), _Handler)
         self._listener.files = self
         self.endpoint = f"http://127.0.0.1:{self._listener.server_port}"
         threading.Thread(target=self._listener.serve_forever, args=(0.05,), daemon=True).start()
@@ -178,8 +178,7 @@ class FileServer:
 
     def heal(self):
         """Remove all faults, release stalled requests, and let cellxr forget any rate limit."""
-        if pace := sys.modules.get("cellxr._source.pace"):
-            pace.forget_paces()
+        forget_paces()
         with self._lock:
             self._faults = []
             self._healed.set()
@@ -197,21 +196,29 @@ class FileServer:
         return [fault.kind for fault in faults]
 
 
-class _Listener(ThreadingHTTPServer):
+def forget_paces():
+    if pace := sys.modules.get("cellxr._source.pace"):
+        pace.forget_paces()
+
+
+class Listener(ThreadingHTTPServer):
     request_queue_size = 1024
+    hang_up = ConnectionError
 
     def handle_error(self, request, client_address):
-        if not isinstance(sys.exception(), ConnectionError):  # clients may hang up at any time
+        if not isinstance(sys.exception(), self.hang_up):  # clients may hang up at any time
             super().handle_error(request, client_address)
 
 
-class _Handler(BaseHTTPRequestHandler):
+class QuietHandler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
 
     def log_message(self, format, *args):
         pass
 
+
+class _Handler(QuietHandler):
     def do_GET(self):
         path, _, query = self.path.partition("?")
         headers = {name.lower(): value for name, value in self.headers.items()}
