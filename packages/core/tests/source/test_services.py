@@ -135,7 +135,38 @@ def test_a_refusal_is_not_retried(server):
     server.intercept(lambda request: xml_error(403, "AccessDenied"))
     with pytest.raises(PermissionError, match=r"a\.toy.*403"):
         ds.X[0].load()
-    assert len(server.log) == 1
+    # S3's first request reuses a signature, which may have expired.
+    assert len(server.log) == (2 if isinstance(server, S3) else 1)
+
+
+def open_with_keys(server):
+    return open_toy(server, anon=False, key="dummy", secret="dummy")
+
+
+@on(S3)
+def test_one_signature_serves_every_range(server):
+    assert_rows(open_with_keys(server))
+    assert len({request.headers["range"] for request in server.log}) > 2
+    (authorization,) = {request.headers["authorization"] for request in server.log}
+    signed = authorization.partition("SignedHeaders=")[2].partition(",")[0].split(";")
+    assert "host" in signed
+    assert "range" not in signed
+    for request in server.log:
+        assert {name for name in request.headers if name.startswith("x-amz-")} <= set(signed)
+
+
+@on(S3)
+@pytest.mark.parametrize("is_refused", [False, True])
+def test_an_old_signature_is_replaced(server, monkeypatch, is_refused):
+    if not is_refused:
+        monkeypatch.setattr("cellxr._source.s3_requests.REUSE_SECONDS", 0)
+    ds = open_with_keys(server)
+    old = {request.headers["amz-sdk-invocation-id"] for request in server.log}
+    expired = xml_error(400, "ExpiredToken")
+    server.intercept(lambda request: request.headers["amz-sdk-invocation-id"] in old and expired)
+    server.log.clear()
+    assert_rows(ds)
+    assert bool(server.count(400)) == is_refused
 
 
 @on(*BUCKETS, Hub)

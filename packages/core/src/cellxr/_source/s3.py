@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 import fsspec
 
+from cellxr._base.cache import Cache
 from cellxr._base.errors import CredentialsError, SourceError
 from cellxr._base.settings import settings
 from cellxr._source.folder import Listing
@@ -25,8 +26,10 @@ from cellxr._source.reply import (
     refusal_remedy,
     unrequestable,
 )
+from cellxr._source.s3_requests import ReusableRequest
 from cellxr._source.service import Service, listing_of
 
+_REUSED_REQUESTS = 128
 _BAD_KEYS = {
     "ExpiredToken",
     "InvalidAccessKeyId",
@@ -43,6 +46,7 @@ class S3Service(Service):
         # At Amazon each bucket is a host of its own.
         host = urlsplit(endpoint).netloc.rpartition("@")[2] if endpoint else path.partition("/")[0]
         super().__init__("s3", options, host)
+        self._requests = Cache(_REUSED_REQUESTS)
         with suppress(OSError, RuntimeError):
             keys = os.environ.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials")
             self._client_token += str(Path(keys).expanduser().stat().st_mtime_ns)
@@ -75,24 +79,44 @@ class S3Service(Service):
         return fs
 
     async def get(self, fs: Any, path: str, start: int, stop: int | None) -> Reply:
+        try:
+            client = await fs.get_s3(path.partition("/")[0])
+            earlier = self._requests.peek(path)
+            if earlier is not None and earlier.is_usable_by(client):
+                response = await earlier.send(range_header(start, stop))
+                status, headers = response.status_code, response.headers
+                if status in (200, 206):
+                    return http_reply(await response.content, headers, start, stop)
+                if status == 429 or status >= 500:
+                    raise error_for_status(status, "", refusal_remedy(), headers)
+                self._requests.discard(path, earlier)  # botocore can explain or mend the rest
+            return await self._get_by_botocore(fs, client, path, start, stop)
+        except (TransientError, SourceError):
+            raise
+        except Exception as error:
+            raise translate_error(error) from None
+
+    async def _get_by_botocore(
+        self, fs: Any, client: Any, path: str, start: int, stop: int | None
+    ) -> Reply:
         bucket, key, _ = fs.split_path(path)
         where = {"Bucket": bucket, "Key": key, **fs.req_kw}
         # Without `version_aware`, s3fs would drop the version and read the newest.
         if version_id := path.partition("?versionId=")[2]:
             where["VersionId"] = version_id
+        request = ReusableRequest(client, range_header(start, stop))
         try:
-            try:
-                response = await fs._call_s3("get_object", Range=range_header(start, stop), **where)
-            except OSError as error:
-                if _status(error) != 416:
-                    raise
-                return _past_the_end(await fs._call_s3("head_object", **where))
-            try:
-                data = await response["Body"].read()
-            finally:
-                response["Body"].close()
-        except Exception as error:
-            raise translate_error(error) from None
+            with request.recording():
+                response = await fs._call_s3("get_object", Range=request.byte_range, **where)
+        except OSError as error:
+            if _status(error) != 416:
+                raise
+            return _past_the_end(await fs._call_s3("head_object", **where))
+        try:
+            data = await response["Body"].read()
+        finally:
+            response["Body"].close()
+        self._requests.put(path, request)
         return http_reply(data, response["ResponseMetadata"]["HTTPHeaders"], start, stop)
 
     async def list(self, fs: Any, path: str) -> Listing | None:
