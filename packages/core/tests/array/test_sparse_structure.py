@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from cellxr._array import canonical
-from cellxr.plugin import as_array
+from cellxr.plugin import CompressedMatrix, as_array
 from hypothesis import given
 from hypothesis import strategies as st
 from support.toy import random_counts, toy_bytes, toy_header
@@ -123,3 +123,13 @@ def test_an_int32_indptr_that_wrapped(tmp_path):
     write_with_holes(tmp_path / "a", "<i4")
     with pytest.raises(cellxr.FormatError, match=r"int32 and overflowed.*64-bit"):
         cellxr.open_dataset(tmp_path / "a").X[1].load()
+
+
+@pytest.mark.parametrize("wrong", [-1, 9])
+@pytest.mark.parametrize("position", range(6))
+def test_an_index_outside_is_found_wherever_it_lies(position, wrong):
+    indices = np.array([1, 4, 7, 0, 2, 8], np.int32)
+    indices[position] = wrong
+    matrix = CompressedMatrix(np.ones(6), indices, np.array([0, 0, 3, 3, 6, 6]), (5, 9))
+    with pytest.raises(cellxr.FormatError, match=f"holds {wrong}, which is outside"):
+        matrix.load()

@@ -11,7 +11,9 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 from cellxr._concat.naming import sample_names
+from cellxr._concat.opening import FEW_SOURCES
 from cellxr._model import variables
+from cellxr._xarray.provenance import sources_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.anndata_samples import write_h5ad
@@ -251,6 +253,20 @@ def test_a_selection_reads_only_its_own_files(tmp_path, rng, http_server):
     http_server.reset()
     ds.sel(cell=ds["sample"] == "b").cellxr.normalize().load()
     assert {request.path.rpartition("/")[2] for request in http_server.log} == {"b.h5ad"}
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_many_sources_keep_no_bytes_from_opening(
+    tmp_path, rng, http_server, monkeypatch, is_remote
+):
+    monkeypatch.setattr(variables, "EAGER_LABELS", 0)
+    adatas = {f"s{number}": sample(rng) for number in range(FEW_SOURCES + 1)}
+    paths = written(tmp_path, adatas)
+    ds = cellxr.concat([http_server.put(p) if is_remote else p for p in paths.values()])
+    for source in sources_of(ds):
+        file = source.location.place
+        assert (file._pages if is_remote else file._memo.peek("pages")).peek(0) is None
+    np.testing.assert_array_equal(ds.X.values, ad.concat(adatas, index_unique="_").X.toarray())
 
 
 def test_errors_name_the_source(pair, tmp_path, toy):

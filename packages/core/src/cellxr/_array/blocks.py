@@ -13,12 +13,15 @@ from cellxr._array.canonical import build_matrix
 from cellxr._array.positions import Key, as_indices, from_runs, is_span, whole
 from cellxr._array.runs import Selection, everything, replaced, shape_of
 from cellxr._array.values import Values, join, sparse_dtype
+from cellxr._base.allocation import return_freed_memory
 from cellxr._base.progress import tracking
 from cellxr._base.threads import block_bytes, concurrently, prefetched
 
 R = TypeVar("R")
 #: A row that is selected more often than this may be spread over several blocks.
 MAX_REPEATS = 1024
+#: A read of more than MANY_BLOCKS hands freed memory back to the system as it goes.
+MANY_BLOCKS, BLOCKS_PER_TRIM = 48, 8
 
 
 class Block(NamedTuple):
@@ -46,7 +49,12 @@ def blocks(array: Array, budget: int | None = None, *, in_order: bool = True) ->
             key, places = (replaced(k, axis, k[axis][low:high]) for k in (piece.key, piece.places))
             yield Block(selected(piece.leaf, key), places)
 
-    return [block for own in concurrently(lambda p: list(cut(p)), pieces(array)) for block in own]
+    each = concurrently(lambda p: list(cut(p)), pieces(array), enabled=not _is_local(array))
+    return [block for own in each for block in own]
+
+
+def _is_local(array: Array) -> bool:
+    return isinstance(array, Node) and array.is_local
 
 
 def map_blocks(
@@ -60,9 +68,11 @@ def map_blocks(
     def process(block: Block) -> R:
         return function(block.places, block.array.load())
 
-    parts, is_local = blocks(array, in_order=in_order), isinstance(array, Node) and array.is_local
+    parts = blocks(array, in_order=in_order)
     with tracking(f"reading {array.name}", len(parts), "block") as advance:
-        for outcome in prefetched(process, parts, is_local=is_local):
+        for count, outcome in enumerate(prefetched(process, parts, is_local=_is_local(array)), 1):
+            if count % BLOCKS_PER_TRIM == 1 and len(parts) > MANY_BLOCKS:
+                return_freed_memory()
             advance(1)
             yield outcome
 
@@ -75,7 +85,7 @@ def edges(array: Array, budget: int) -> list[int]:
     if not follow_storage or any(piece.leaf.scan_axis != axis for piece in parts):
         sizes = array.slice_bytes(everything(array.shape))
         return sorted({0, *_cuts(sizes, length, budget).tolist(), length})
-    each = concurrently(lambda piece: _piece_edges(piece, budget), parts)
+    each = concurrently(lambda p: _piece_edges(p, budget), parts, enabled=not _is_local(array))
     return sorted(
         {0, length, *(s[0] + edge for s, own in zip(spans, each, strict=True) for edge in own)}
     )

@@ -61,13 +61,16 @@ def check_and_test_order(indptr: np.ndarray, indices: np.ndarray, length: int) -
         falls = 0
         for start in range(first, min(first + _TASK, len(indices)), _STEP):
             part = indices[start : start + _STEP + 1]
-            check_indices(part, length)
             falls += int(np.count_nonzero(part[1:] <= part[:-1]))
         return falls
 
     falls = sum(parallel_map(count_falls, range(0, len(indices), _TASK)))
-    starts = indptr[:-1][(indptr[:-1] > 0) & (np.diff(indptr) > 0)]
-    return falls == np.count_nonzero(indices[starts] <= indices[starts - 1])
+    filled = np.flatnonzero(np.diff(indptr))
+    firsts, lasts = indices[indptr[filled]], indices[indptr[filled + 1] - 1]
+    is_sorted = falls == np.count_nonzero(firsts[1:] <= lasts[:-1])
+    # The ends of a sorted row bound the rest.
+    check_indices(np.concatenate([firsts, lasts]) if is_sorted else indices, length)
+    return is_sorted
 
 
 def build_matrix(

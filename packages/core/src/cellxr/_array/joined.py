@@ -73,7 +73,10 @@ class Joined(_AlongAxis):
             ends = (e.clip(span.start, span.stop) - span.start for e in (runs.starts, runs.stops))
             shares.append((part, replaced(selection, self.axis, Runs.from_ranges(*ends))))
         needed = [share for share in shares if share[1][self.axis].size] or shares[:1]
-        return join(concurrently(lambda share: self._read_part(*share), needed), self.axis)
+        # Reading a local column is mostly Python, where threads only compete for the GIL.
+        may_wait = self.ndim > 1 or not self.is_local
+        parts = concurrently(lambda share: self._read_part(*share), needed, enabled=may_wait)
+        return join(parts, self.axis)
 
     def _read_part(self, part: Array, selection: Selection) -> Values:
         if not self.is_sparse:
@@ -154,7 +157,9 @@ def placed(array: Array, axis: int, places: Positions, length: int) -> Array:
     array = selected(array, replaced(whole(array.shape), axis, order))
     if len(places) == length:
         return array
-    return Scattered(array, axis, as_indices(compose(places, order)), length)
+    # Each of a thousand samples keeps the places of its genes.
+    narrow = np.int32 if length < 1 << 31 else np.int64
+    return Scattered(array, axis, as_indices(compose(places, order)).astype(narrow), length)
 
 
 def assembled(parts: Sequence[tuple[Array, Positions]], dtype: Any, *, is_sparse: bool) -> Array:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -46,6 +48,12 @@ def check_available(
             f"more than {share} {_in_units(available)} of memory available",
             remedy=remedy,
         )
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed blocks that lie between live ones, so a long read would grow and grow."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def available_memory() -> int:

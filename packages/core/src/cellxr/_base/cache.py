@@ -6,7 +6,9 @@ import os
 import threading
 import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from cellxr._base.threads import POLL_SECONDS, stop_if_abandoned
@@ -22,8 +24,11 @@ class Cache:
     not kept. A pickled cache arrives empty.
     """
 
-    def __init__(self, capacity: int | None = None) -> None:
+    def __init__(self, capacity: int | None = None, *, is_for_opening: bool = False) -> None:
+        """`is_for_opening` marks one that mostly holds what was read to find a file's structure."""
         self._capacity = capacity
+        if is_for_opening and (caches := _opening_caches.get()) is not None:
+            caches.append(self)
         self._values: OrderedDict[Hashable, Any] = OrderedDict()
         self.reset_locks()
         _caches.add(self)
@@ -81,6 +86,20 @@ class Cache:
 
 
 _caches: weakref.WeakSet[Cache] = weakref.WeakSet()
+_opening_caches: ContextVar[list[Cache] | None] = ContextVar("opening_caches", default=None)
+
+
+@contextmanager
+def dropping_opening_caches() -> Iterator[None]:
+    """Afterwards, empty the caches that served to open the sources in this block."""
+    caches: list[Cache] = []
+    token = _opening_caches.set(caches)
+    try:
+        yield
+    finally:
+        _opening_caches.reset(token)
+        while caches:
+            caches.pop().clear()
 
 
 def _after_fork() -> None:

@@ -15,13 +15,14 @@ from cellxr._array.array import Array, Mapped, selected
 from cellxr._array.in_memory import as_array
 from cellxr._array.joined import Joined, concatenate, placed
 from cellxr._array.positions import compact
+from cellxr._base.allocation import return_freed_memory
 from cellxr._base.errors import UsageError
 from cellxr._base.report import warn
 from cellxr._base.spelling import keyword
 from cellxr._base.threads import concurrently
 from cellxr._concat.columns import cell_column, gene_column
 from cellxr._concat.genes import match_genes
-from cellxr._concat.opening import Opener
+from cellxr._concat.opening import FEW_SOURCES, Opener
 from cellxr._concat.sample import Element, ElementKey, Sample
 from cellxr._model import variables as model
 from cellxr._model.content import SLOTS
@@ -66,6 +67,9 @@ def concat(
     is_named = isinstance(sources, str) and "://" not in sources
     dataset.encoding["source"] = sources if is_named else _description(samples)
     dataset.set_close(partial(_close, opener.handles))
+    if len(samples) > FEW_SOURCES:
+        del samples
+        return_freed_memory()
     return dataset
 
 

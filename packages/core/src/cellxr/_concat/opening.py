@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import xarray as xr
 
+from cellxr._base.cache import dropping_opening_caches
 from cellxr._base.errors import CellxrError, UsageError
-from cellxr._base.threads import concurrently
+from cellxr._base.settings import settings
+from cellxr._base.threads import concurrently, prefetched
 from cellxr._concat.globbing import expand, is_pattern, natural_order
 from cellxr._concat.naming import GROUP_MARK, sample_names
 from cellxr._concat.sample import Sample
@@ -18,6 +20,11 @@ from cellxr._registry.catalog import Catalog
 from cellxr._registry.handle import DatasetHandle
 from cellxr._xarray.dataset import Presentation, build_dataset
 from cellxr._xarray.provenance import handle_of
+
+#: Up to this many sources keep the bytes that were read to open them, which can be 10 MB each.
+FEW_SOURCES = 8
+#: Of remote sources. Parsing takes the GIL, so more would only take more memory.
+MOST_AT_ONCE = 24
 
 
 @dataclass
@@ -73,7 +80,7 @@ class Opener:
                 (f"{name}_{own}", sample) for own, (_, sample) in zip(inner, found, strict=True)
             ]
 
-        return [pair for pairs in concurrently(open_one, sources) for pair in pairs]
+        return _in_turns(open_one, list(sources), list(sources.values()))
 
     def _open_all(self, sources: list[Any]) -> list[tuple[str, Sample]]:
         """Each sample, with the path that it is named after."""
@@ -83,7 +90,7 @@ class Opener:
             return expand(str(source), options) if is_pattern(source) else [source]
 
         each = [source for matches in concurrently(expanded, sources) for source in matches]
-        return [pair for pairs in concurrently(self._open, each) for pair in pairs]
+        return _in_turns(self._open, each, each)
 
     def _open(self, source: Any) -> list[tuple[str, Sample]]:
         if isinstance(source, xr.Dataset):
@@ -102,3 +109,21 @@ class Opener:
             return f"{catalog.label}/{name}", Sample(dataset, self._shared_text)
 
         return concurrently(sample, sorted(handles, key=natural_order))
+
+
+def _in_turns(
+    open_one: Callable[[Any], list[tuple[str, Sample]]], items: list[Any], sources: list[Any]
+) -> list[tuple[str, Sample]]:
+    """Open the items, of which there may be thousands, in bounded memory."""
+
+    def open_lightly(item: Any) -> list[tuple[str, Sample]]:
+        with dropping_opening_caches():
+            return open_one(item)
+
+    if len(items) == 1:
+        return open_one(items[0])
+    is_local = all(isinstance(s, str | os.PathLike) and "://" not in str(s) for s in sources)
+    threads = settings.threads if is_local else min(settings.concurrency, MOST_AT_ONCE)
+    function = open_one if len(items) <= FEW_SOURCES else open_lightly
+    found = prefetched(function, items, len(items), threads=threads)
+    return [pair for pairs in found for pair in pairs]

@@ -78,7 +78,7 @@ class Sample:
         if pd.api.types.infer_dtype(values) != "string":
             return values
         items = values.tolist()
-        return np.array(list(map(self._shared_text.setdefault, items, items)), object)
+        return np.fromiter(map(self._shared_text.setdefault, items, items), object, len(items))
 
     def _add(self, dataset: xr.Dataset, name: str, variable: xr.Variable) -> None:
         if (slot := _slot_of(name, variable)) is None:

@@ -119,7 +119,7 @@ class LocalFile(BaseFile):
             raise SourceError(problem, file=self.label, remedy="Check the disk.") from None
 
     def enable_read_ahead(self, size: int) -> None:
-        self._memo.get("pages", lambda: Cache(CACHED_PAGES))
+        self._memo.get("pages", lambda: Cache(CACHED_PAGES, is_for_opening=True))
 
     def read_range(self, start: int, stop: int) -> bytes:
         number, offset = divmod(start, PAGE_BYTES)

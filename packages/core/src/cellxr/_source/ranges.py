@@ -44,6 +44,8 @@ def merge(file: File, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     Remotely the smallest gaps are read through first, as long as they add less than half to
     the bytes wanted. More are read through only to get down to eight rounds of requests.
     """
+    if len(starts) == 1:
+        return np.array([0, 1])
     sizes = stops - starts
     total = int(sizes.sum())
     gaps = np.maximum(starts[1:] - np.maximum.accumulate(stops)[:-1], 0)

@@ -61,7 +61,8 @@ class RemoteFile(BaseFile):
         super().__init__(service.label(path), service.name(path), is_remote=True)
         self.service, self.path, self._opened = service, path, opened
         self._version: Version | None = None
-        self._pages = Cache(CACHED_PAGES)
+        self._pages = Cache(CACHED_PAGES, is_for_opening=True)
+        self._opening = Cache(is_for_opening=True)
         #: The whole object, if the server ignores ranges.
         self._download = Cache()
         self._ignores_ranges = False
@@ -115,14 +116,14 @@ class RemoteFile(BaseFile):
 
     def enable_read_ahead(self, size: int) -> None:
         if not self._is_unpickled:
-            self._memo.get("read ahead", lambda: ReadAhead(self.size, size, self._send))
+            self._opening.get("read ahead", lambda: ReadAhead(self.size, size, self._send))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_is_unpickled": True}
 
     @property
     def _read_ahead(self) -> ReadAhead | None:
-        return self._memo.peek("read ahead") if reading_structure.get() else None
+        return self._opening.peek("read ahead") if reading_structure.get() else None
 
     def _from_read_ahead(self, start: int, stop: int) -> bytes | None:
         return ahead.get(start, stop) if (ahead := self._read_ahead) else None
@@ -283,6 +284,7 @@ class RemoteFile(BaseFile):
     def release(self) -> None:
         super().release()
         self._pages.clear()
+        self._opening.clear()
         self._download.clear()
 
     def warn_if_downloaded(self) -> None:

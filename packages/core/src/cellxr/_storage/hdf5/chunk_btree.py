@@ -60,7 +60,9 @@ class ChunkBTree:
     def find(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The address, size and filter mask of the chunks at these ascending grid positions."""
         # Keys have one more axis, the bytes of an item. Only a closing key is not zero there.
-        wanted = sort_keys(np.pad(coords.astype(np.uint64) * self._chunks, ((0, 0), (0, 1))))
+        positions = np.zeros((len(coords), len(self._chunks) + 1), np.uint64)
+        positions[:, :-1] = coords.astype(np.uint64) * self._chunks
+        wanted = sort_keys(positions)
         found = np.zeros((3, len(wanted)), np.uint64)
         found[0] = self._storage.undefined
         (root,) = self._load([self._address])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import struct
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from cellxr._storage.hdf5.storage import Cursor, Storage, damaged, padded, uints
 
@@ -115,7 +116,9 @@ def _objects(storage: Storage, address: int) -> dict[int, bytes]:
     """The objects of one collection, by index."""
 
     def load() -> dict[int, bytes]:
-        size = _declared_size(storage.read(address, _HEADER_BYTES, _WHAT))
+        # Guessing its size saves a round trip, except at the file's start, which we have already.
+        guess = _USUAL_BYTES if storage.file.is_remote and address > _USUAL_BYTES else _HEADER_BYTES
+        size = _declared_size(storage.read_up_to(address, guess, _WHAT))
         cursor = storage.read(address, size, _WHAT)
         data, objects, size_mask = cursor.data, {}, (1 << 8 * storage.length_size) - 1
         position = _HEADER_BYTES
@@ -215,6 +218,8 @@ def _join(data: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> bytes:
     """The values, each followed by a NUL. Overwrites the byte after each in `data`."""
     ends = starts + sizes
     data[ends] = 0
+    if (sizes == sizes[0]).all():  # as barcodes and gene ids are
+        return sliding_window_view(data, sizes[0] + 1)[starts].tobytes()
     edges = np.column_stack([starts, ends + 1]).ravel()
     is_kept = np.repeat(np.tile([False, True], len(starts)), np.diff(edges, prepend=0))
     return data[: len(is_kept)][is_kept].tobytes()

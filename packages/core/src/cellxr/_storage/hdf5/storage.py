@@ -14,6 +14,7 @@ import numpy as np
 from cellxr._base.cache import Cache
 from cellxr._base.errors import FormatError, TruncatedError
 from cellxr._base.threads import concurrently
+from cellxr._source.fetch import reading_structure
 from cellxr._source.internal import internal
 from cellxr._storage.hdf5.checksums import lookup3
 
@@ -118,8 +119,8 @@ class Storage:
         self.base = base
         self.size = file.size - base
         internal(file).enable_read_ahead(self.size)
-        self.objects = Cache(_CACHED_OBJECTS)
-        self.heap_blocks = Cache(_CACHED_HEAP_BLOCKS)
+        self.objects = Cache(_CACHED_OBJECTS, is_for_opening=True)
+        self.heap_blocks = Cache(_CACHED_HEAP_BLOCKS, is_for_opening=True)
         self._nodes = Cache(_CACHED_NODES)
         #: By address, the paths by which each group has been reached.
         self.group_names: defaultdict[int, set[str]] = defaultdict(set)
@@ -214,7 +215,14 @@ class Storage:
         """Parsed blocks, fetched together unless cached. `parse` is also given their position."""
         found = [self._nodes.peek((owner, address)) for address in addresses]
         missing = [i for i, node in enumerate(found) if node is None]
-        cursors = self.read_many([addresses[i] for i in missing], [sizes[i] for i in missing], what)
+        # Pages that opening fetched may hold some. The read that follows checks the file's version.
+        is_batch = self.file.is_remote and len(missing) > 1
+        token = reading_structure.set(reading_structure.get() or is_batch)
+        try:
+            places = [addresses[i] for i in missing], [sizes[i] for i in missing]
+            cursors = self.read_many(*places, what)
+        finally:
+            reading_structure.reset(token)
         for i, cursor in zip(missing, cursors, strict=True):
             found[i] = parse(cursor, i)
             self._nodes.put((owner, addresses[i]), found[i])
