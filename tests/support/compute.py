@@ -16,6 +16,16 @@ FUNCTIONS = {
     "count_nonzero": lambda rows: np.count_nonzero(rows, axis=0),
 }
 
+#: The ways in which a dataset can hold its matrix.
+HOLDERS = {
+    "lazy": lambda ds: ds,
+    "transposed": lambda ds: ds.transpose("gene", "cell"),
+    "loaded": lambda ds: ds.load(),
+    "sparse blocks": lambda ds: ds.cellxr.chunk(cell=7, gene=6),
+    "xarray's blocks": lambda ds: ds.chunk(cell=9),
+    "computed": lambda ds: ds.assign(X=ds.cellxr.chunk(cell=12, gene=6).X * 1),
+}
+
 
 def assert_metrics(metrics, dense, mito):
     dense = dense.astype(np.float64)

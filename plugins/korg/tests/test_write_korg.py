@@ -143,6 +143,11 @@ def test_a_folder_follows_the_naming_rule(tmp_path, prefix, name):
     assert cellxr.convert(other, folder, overwrite=True).source == f"{folder}/{name}"
 
 
+def test_a_folder_named_like_a_10x_file(tmp_path):
+    folder = write_mtx(tmp_path / "sample.h5", "")
+    assert cellxr.convert(folder, folder, format="mtx").source == f"{folder}/kira-organelle.bin"
+
+
 def test_a_folder_with_several_prefixes(tmp_path):
     write_mtx(write_mtx(tmp_path, "A_"), "B_")
     assert cellxr.convert(tmp_path, tmp_path, group="B").source.endswith("/B.kira-organelle.bin")

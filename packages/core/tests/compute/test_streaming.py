@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 from cellxr.plugin import Array, CompressedMatrix, Content
-from support.compute import FUNCTIONS, assert_aggregates, assert_metrics
+from support.compute import FUNCTIONS, HOLDERS, assert_aggregates, assert_metrics
 from support.toy import random_counts, toy_bytes
 
 COUNTS = random_counts((30, 11))
@@ -29,14 +29,6 @@ SELECTIONS = {
     "repeated": ([29, 0, 3] * 25, [1, 1, 8, 0, 8]),
     "no cells": ([], slice(None)),
     "no genes": (slice(None), slice(0)),
-}
-HOLDERS = {
-    "lazy": lambda ds: ds,
-    "transposed": lambda ds: ds.transpose("gene", "cell"),
-    "loaded": lambda ds: ds.load(),
-    "sparse blocks": lambda ds: ds.cellxr.chunk(cell=7, gene=6),
-    "xarray's blocks": lambda ds: ds.chunk(cell=9),
-    "computed": lambda ds: ds.assign(X=ds.cellxr.chunk(cell=12, gene=6).X * 1),
 }
 
 

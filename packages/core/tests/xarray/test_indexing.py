@@ -136,6 +136,16 @@ def test_pickles_without_data_and_reads_after_closing(layout, tmp_path):
     np.testing.assert_array_equal(pickle.loads(pickled).values, matrix[10:20])
 
 
+@pytest.mark.parametrize("wrap", [xr.DataArray, lambda x: xr.Variable(x.dims, x)])
+def test_a_new_array_around_the_matrix_loads_as_it_does(wrap, tmp_path):
+    (tmp_path / "a").write_bytes(toy_bytes(MATRIX, layout="csr"))
+    ds = xr.open_dataset(tmp_path / "a", engine="cellxr", cache=False)
+    assert isinstance(wrap(ds.X).data, cellxr.SparseArray)
+    loaded = wrap(ds.X).load()
+    (tmp_path / "a").unlink()
+    np.testing.assert_array_equal(loaded.values, MATRIX)
+
+
 @layouts
 def test_threads_share_a_dataset(layout, tmp_path):
     matrix = random_counts((64, 30))

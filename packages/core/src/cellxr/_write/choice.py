@@ -21,6 +21,8 @@ from cellxr._write.target import Target
 
 _ALIASES = {"s3a": "s3", "gcs": "gs", "abfs": "az", "abfss": "az", "ssh": "sftp"}
 _READ_ONLY = {"http", "https", "zip", "tar"}
+#: An existing folder with such an ending is written into, as released programs expect.
+_FOLDER_SUFFIXES = (".h5",)
 
 Options = Callable[[str], Mapping[str, Any]]
 
@@ -69,6 +71,8 @@ def choose(
 ) -> tuple[Target, Writer]:
     """The writer, and the place of the file or store itself."""
     by_name = _writer_by_suffix(target.name)
+    if target.name.lower().endswith(_FOLDER_SUFFIXES) and target.kind() == "folder":
+        by_name = None
     writer = writer or by_name
     if writer is not None and (writer.markers or (writer is by_name and not has_slash)):
         return target, writer

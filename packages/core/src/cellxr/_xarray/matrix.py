@@ -8,6 +8,7 @@ them, and its variable reads them for `.data` and `.load()`, as with any other b
 from __future__ import annotations
 
 import html
+import sys
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from cellxr._xarray.lazy import LazyArray, LazyVariable, Wrapper, unwrapped
 from cellxr._xarray.printing import is_printing
 
 _NEED_NO_VALUES = (np.ndim, np.shape, np.size)
+_DATA_SLOT: Any = xr.Variable._data  # type: ignore[misc]
 
 
 class LazyMatrix(Wrapper, np.lib.mixins.NDArrayOperatorsMixin):
@@ -122,6 +124,17 @@ class MatrixVariable(LazyVariable):
     """Holds a `LazyMatrix`, and gives out only its values."""
 
     __slots__ = ()
+
+    @property
+    def _data(self) -> Any:
+        data = _DATA_SLOT.__get__(self)
+        # `xr.DataArray(ds.X)` moves this to a plain variable, which never loads a duck array.
+        is_moving = sys._getframe(1).f_code.co_name == "as_compatible_data"
+        return data.inner if is_moving and isinstance(data, LazyMatrix) else data
+
+    @_data.setter
+    def _data(self, data: Any) -> None:
+        _DATA_SLOT.__set__(self, data)
 
     @property
     def data(self) -> Any:
