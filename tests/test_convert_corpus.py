@@ -11,14 +11,18 @@ from support.corpus import load_cases
 pytestmark = [pytest.mark.one_stack, pytest.mark.filterwarnings("ignore::cellxr.CellxrWarning")]
 
 LARGEST_WHOLE = 20_000_000  # elements; of a larger matrix, the last cells are converted
+CASES = load_cases()
+# The two writers share all but their store, so a quarter of the files is enough for Zarr.
+ALSO_AS_ZARR = {case.id for case in CASES[::4]}
 
 
-@pytest.mark.parametrize("case", load_cases(), ids=lambda case: case.id)
-def test_anndata_reads_both_targets(case, tmp_path):
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.id)
+def test_anndata_reads_the_target(case, tmp_path):
+    targets = [("x.h5ad", None), *[("x.zarr", "gene")] * (case.id in ALSO_AS_ZARR)]
     cells = slice(-200, None) if np.prod(case.shape) > LARGEST_WHOLE else slice(None)
     with xr.open_dataset(case.source, engine=case.engine, cache=False, **case.keywords()) as whole:
         dataset = whole.isel(cell=cells)
-        for name, layout in (("x.h5ad", None), ("x.zarr", "gene")):
+        for name, layout in targets:
             report = cellxr.convert(dataset, tmp_path / name, layout=layout)
             found = read_reference(tmp_path / name)
             check_annotation(found, dataset, {finding.element for finding in report.findings})

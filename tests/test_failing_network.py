@@ -92,7 +92,8 @@ def test_a_worker_does_not_read_ahead(atlas, http_server):
     script = "import pickle, sys; pickle.load(sys.stdin.buffer).load()"
     http_server.reset()
     subprocess.run([sys.executable, "-c", script], input=pickled, check=True)
-    assert max(request.size for request in http_server.log) <= 2 * PAGE_BYTES
+    # A heap of text is fetched as 64 KiB, which can touch three pages.
+    assert max(request.size for request in http_server.log) <= 3 * PAGE_BYTES
 
 
 @pytest.mark.parametrize("fault", ["short", 503])

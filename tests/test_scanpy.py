@@ -84,6 +84,7 @@ def test_random_objects_and_selections(tmp_path, seed, holder):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.id)
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.one_stack
 def test_the_corpus(case, tmp_path):
     with xr.open_dataset(case.source, engine=case.engine, **case.keywords()) as ds:
         found = ds.cellxr.to_anndata()

@@ -14,6 +14,7 @@ def bucket(s3):
     return s3.put(WILD)
 
 
+@pytest.mark.one_stack
 def test_on_disk(case):
     with case.open() as ds:
         case.check(ds)

@@ -85,8 +85,7 @@ def nullable_boolean(values: StoredArray, mask: Array, name: str) -> Array:
 def string_dtype(na_value: str | None, name: str) -> pd.StringDtype:
     if na_value not in (None, "NA", "NaN"):
         raise FormatError(f"has the unknown na-value {na_value!r}", element=name)
-    # The values end up as Python objects, so Arrow's storage would convert them twice.
-    return pd.StringDtype("python", na_value=np.nan if na_value == "NaN" else pd.NA)
+    return pd.StringDtype(na_value=np.nan if na_value == "NaN" else pd.NA)
 
 
 def nullable_text(values: Array, mask: Array, dtype: Any, name: str) -> Array:

@@ -293,6 +293,7 @@ def zipped_stores():
 
 
 @pytest.mark.parametrize(("path", "root"), list(zipped_stores()))
+@pytest.mark.one_stack
 def test_real_stores(tmp_path, path, root):
     with zipfile.ZipFile(path) as archive:
         archive.extractall(tmp_path)
