@@ -3,9 +3,9 @@
 Run `python -m benchmarks.costs [DATA]` from the project's root. It prints two Markdown tables.
 """
 
+import argparse
 import os
 import pickle
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -71,7 +71,9 @@ def main() -> None:
 
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     os.environ["PYTHONWARNINGS"] = "ignore"  # of what KORG cannot hold
-    data = Path(sys.argv[1] if sys.argv[1:] else "benchmarks/data").resolve()
+    parser = argparse.ArgumentParser("python -m benchmarks.costs", description=__doc__)
+    parser.add_argument("data", nargs="?", type=Path, default="benchmarks/data", help="the inputs")
+    data = parser.parse_args().data.resolve()
     datasets.generate(data, "standard", ["gzip.h5ad"])
     for target in TARGETS:
         print(in_new_process(convert, data / "standard" / "gzip.h5ad", *target))

@@ -11,6 +11,17 @@ from benchmarks.runner import Result
 from benchmarks.suites import all_cases
 
 START, END = "<!-- results -->", "<!-- end of results -->"
+#: By suite, in the page's order.
+HEADINGS = {
+    "basics": "One file",
+    "atlas": "Atlases and many files",
+    "handover": "scanpy and training",
+    "r": "R objects",
+    "bpcells": "BPCells",
+    "csv": "Tables",
+    "hosts": "Hosts that limit requests",
+    "pydata": "Against pydata/sparse",
+}
 
 
 def table(results: list[Result]) -> str:
@@ -54,7 +65,7 @@ def chart(results: list[Result], path: Path) -> None:
     )
     axes.bar_label(bars, [f"{speedup:.1f}x" for speedup in speedups], padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xscale="log", xlim=(min([*speedups, 1]) / 1.8, max([*speedups, 1]) * 1.8))
+    axes.set(xscale="log", xlim=(min([*speedups, 1]) / 3, max([*speedups, 1]) * 4))
     axes.set_xlabel("Peer's time / cellxr's time, on synthetic data")
     axes.xaxis.set_major_formatter("{x:g}x")
     axes.tick_params(axis="x", which="minor", labelbottom=False)
@@ -74,9 +85,13 @@ def main() -> None:
 
     reports = [json.loads(path.read_text()) for path in arguments.results]
     by_name = {result["name"]: result for report in reports for result in report["results"]}
-    results = [by_name[case.name] for case in all_cases() if case.name in by_name]
-    notes = dict.fromkeys(f"Best of {r['repeats']} on {r['machine']}." for r in reports)
-    text = "\n\n".join([table(results), *notes])
+    results, parts = [], []
+    for suite, heading in HEADINGS.items():
+        if own := [by_name[c.name] for c in all_cases() if c.suite == suite and c.name in by_name]:
+            results += own
+            parts += [f"## {heading}", table(own)]
+    machines = dict.fromkeys(f"- {report['machine']}" for report in reports)
+    text = "\n\n".join([*parts, "## Machine", "\n".join(machines)])
     if arguments.page:
         before, _, rest = arguments.page.read_text(encoding="utf-8").partition(START)
         _, end, after = rest.partition(END)
