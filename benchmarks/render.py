@@ -11,7 +11,7 @@ from benchmarks.runner import Result
 from benchmarks.suites import all_cases
 
 START, END = "<!-- results -->", "<!-- end of results -->"
-#: By suite, in the page's order.
+#: By suite, in the page's order. Any other suite comes last, under its own name.
 HEADINGS = {
     "basics": "One file",
     "atlas": "Atlases and many files",
@@ -85,11 +85,12 @@ def main() -> None:
 
     reports = [json.loads(path.read_text()) for path in arguments.results]
     by_name = {result["name"]: result for report in reports for result in report["results"]}
-    results, parts = [], []
-    for suite, heading in HEADINGS.items():
-        if own := [by_name[c.name] for c in all_cases() if c.suite == suite and c.name in by_name]:
-            results += own
-            parts += [f"## {heading}", table(own)]
+    by_suite: dict[str, list[Result]] = {suite: [] for suite in HEADINGS}
+    for case in all_cases():
+        if case.name in by_name:
+            by_suite.setdefault(case.suite, []).append(by_name[case.name])
+    results = [result for own in by_suite.values() for result in own]
+    parts = [f"## {HEADINGS.get(s, s)}\n\n{table(own)}" for s, own in by_suite.items() if own]
     machines = dict.fromkeys(f"- {report['machine']}" for report in reports)
     text = "\n\n".join([*parts, "## Machine", "\n".join(machines)])
     if arguments.page:
