@@ -9,13 +9,15 @@ import pytest
 import scanpy as sc
 import scipy.sparse as sp
 from cellxr.plugin import Array, Content
-from support.compute import HOLDERS
+from support import compute
 from support.toy import random_counts, toy_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some cells have zero counts")
 COUNTS = random_counts((30, 11))
 COUNTS[4] = 0
 CELLS, GENES = [29, 4, 3, 3, *range(10, 20)], [9, 0, 3, 1, 5]
+# Narrow blocks, so that a cell's total spans several even among few genes.
+HOLDERS = compute.HOLDERS | {"sparse blocks": lambda ds: ds.cellxr.chunk(cell=7, gene=2)}
 
 
 def by_scanpy(counts, target_sum=1e4, log1p=True):
